@@ -1,0 +1,45 @@
+"""Array types, and grouping of rows."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def frozen(array: Array) -> Array:
+    """The same array, made read-only."""
+    array.setflags(write=False)
+    return array
+
+
+def kron(a: Array, b: Array) -> Array:
+    """The Kronecker product of two matrices; `np.kron` costs ten times more on small ones."""
+    product: Array = a[:, None, :, None] * b[None, :, None, :]
+    return product.reshape(a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
+
+
+def group_rows(columns: Iterable[Array], count: int) -> tuple[Array, Array]:
+    """Label `count` rows by their distinct values, in lexicographic order.
+
+    Returns one row of each group, and the group of each row.
+    """
+    first, label = np.zeros(min(count, 1), dtype=int), np.zeros(count, dtype=int)
+    if count < 2:
+        return first, label
+    for column in columns:
+        if len(first) > 1:
+            column = label * count + np.unique(column, return_inverse=True)[1]
+        _, first, label = np.unique(column, return_index=True, return_inverse=True)
+    return first, label
+
+
+def members(label: Array) -> list[Array]:
+    """The rows of each group, given the labels from `group_rows`."""
+    order = np.argsort(label, kind="stable")
+    ends = np.cumsum(np.bincount(label)).tolist()
+    return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]

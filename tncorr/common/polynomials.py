@@ -1,0 +1,51 @@
+"""Chebyshev interpolation and Gauss quadrature on intervals."""
+
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from tncorr.common.arrays import Array, frozen
+
+
+@cache
+def lobatto_nodes(degree: int) -> Array:
+    """The degree + 1 Chebyshev points of [0, 1], ends included, ascending."""
+    return frozen(np.sin(np.pi / 2 * np.arange(degree + 1) / max(degree, 1)) ** 2)
+
+
+def chebyshev_basis(x: Array, degree: int) -> Array:
+    """The Chebyshev polynomials of [0, 1] at x, along a new last axis."""
+    return chebyshev.chebvander(2 * x - 1, degree)
+
+
+@cache
+def to_chebyshev(degree: int) -> Array:
+    """The matrix from values at `lobatto_nodes` to coefficients of `chebyshev_basis`."""
+    return frozen(np.linalg.inv(chebyshev_basis(lobatto_nodes(degree), degree)))
+
+
+@cache
+def _unit_gauss_rule(order: int) -> tuple[Array, Array]:
+    nodes, weights = legendre.leggauss(order)
+    return frozen((nodes + 1) / 2), frozen(weights / 2)
+
+
+def gauss_rule(edges: Array, order: int) -> tuple[Array, Array]:
+    """Nodes and weights on each piece between `edges`; the last axis becomes (piece, node)."""
+    nodes, weights = _unit_gauss_rule(order)
+    widths = np.diff(edges)[..., None]
+    return edges[..., :-1, None] + widths * nodes, widths * weights
+
+
+@cache
+def to_legendre(order: int) -> Array:
+    """The matrix from values at the nodes of `gauss_rule` to Legendre coefficients."""
+    nodes = 2 * _unit_gauss_rule(order)[0] - 1
+    return frozen(np.linalg.inv(legendre.legvander(nodes, order - 1)))
+
+
+def subdivide(edges: Array, parts: int) -> Array:
+    """The edges with each piece cut into equal parts."""
+    inner = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
+    return np.append(inner.ravel(), edges[-1:])

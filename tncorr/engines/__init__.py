@@ -1,0 +1,1 @@
+"""States, and the Trotter and exact engines behind one protocol."""

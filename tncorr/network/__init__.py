@@ -1,0 +1,1 @@
+"""The vectorized chain: basis, MPOs, MPSs, truncation and time steps. Knows no detector."""

@@ -1,0 +1,1 @@
+"""What the user states: operators, detectors, filters and the model. No tensors."""

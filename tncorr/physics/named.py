@@ -1,0 +1,84 @@
+"""Pauli, spin and boson operators on one site."""
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.physics.operators import Operator, single_factor
+
+PAULI_NAMES = ("X", "Y", "Z")
+LADDER_NAMES = ("destroy", "create")
+
+
+def X(site: int) -> Operator:
+    """The Pauli matrix X on a qubit."""
+    return single_factor("X", site)
+
+
+def Y(site: int) -> Operator:
+    """The Pauli matrix Y on a qubit."""
+    return single_factor("Y", site)
+
+
+def Z(site: int) -> Operator:
+    """The Pauli matrix Z on a qubit. Level 0 has Z = +1."""
+    return single_factor("Z", site)
+
+
+def Sx(site: int) -> Operator:
+    """The x component of the site's spin; X/2 on a qubit."""
+    return single_factor("Sx", site)
+
+
+def Sy(site: int) -> Operator:
+    """The y component of the site's spin; Y/2 on a qubit."""
+    return single_factor("Sy", site)
+
+
+def Sz(site: int) -> Operator:
+    """The z component of the site's spin. Level 0 has the largest value."""
+    return single_factor("Sz", site)
+
+
+def Sp(site: int) -> Operator:
+    """The spin raising operator. It takes level k to level k − 1."""
+    return single_factor("Sp", site)
+
+
+def Sm(site: int) -> Operator:
+    """The spin lowering operator. On a qubit it takes level 0 to level 1, as QuTiP's `sigmam`."""
+    return single_factor("Sm", site)
+
+
+def destroy(site: int) -> Operator:
+    """The boson annihilation operator, cut at the site's dimension. On a qubit it equals `Sp`."""
+    return single_factor("destroy", site)
+
+
+def create(site: int) -> Operator:
+    """The boson creation operator, cut at the site's dimension."""
+    return single_factor("create", site)
+
+
+def number(site: int) -> Operator:
+    """The boson number. Level k holds k bosons."""
+    return single_factor("number", site)
+
+
+def named_matrix(name: str, dim: int) -> Array:
+    """The matrix of a named operator on a site of `dim` levels."""
+    if name in PAULI_NAMES:
+        return 2 * named_matrix("S" + name.lower(), dim)
+    levels = np.arange(dim, dtype=complex)
+    raising = np.diag(np.sqrt(levels[1:] * (dim - levels[1:])), 1)
+    annihilation = np.diag(np.sqrt(levels[1:]), 1)
+    matrices: dict[str, Array] = {
+        "Sx": (raising + raising.T) / 2,
+        "Sy": (raising - raising.T) / 2j,
+        "Sz": np.diag((dim - 1) / 2 - levels),
+        "Sp": raising,
+        "Sm": raising.T,
+        "destroy": annihilation,
+        "create": annihilation.T,
+        "number": np.diag(levels),
+    }
+    return matrices[name]

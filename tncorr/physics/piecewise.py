@@ -1,0 +1,90 @@
+"""Piecewise polynomials times an exponential: the one form in which filters are integrated."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from tncorr.common.arrays import Array
+from tncorr.common.polynomials import gauss_rule, to_chebyshev, to_legendre
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """e^{−decay·x} times a Chebyshev series on each piece, and zero outside the edges.
+
+    With a decay there is one constant piece, which runs to infinity.
+    """
+
+    edges: Array
+    coefficients: Array
+    """Shape (piece, degree + 1)."""
+    decay: float = 0.0
+
+    @classmethod
+    def through(cls, edges: Array, values: Array) -> "Piecewise":
+        """From each piece's values at the Chebyshev–Lobatto nodes."""
+        return cls(edges, values @ to_chebyshev(values.shape[1] - 1).T)
+
+    @property
+    def degree(self) -> int:
+        return int(self.coefficients.shape[1]) - 1
+
+    @cached_property
+    def key(self) -> tuple[bytes, bytes, float]:
+        """Equal for equal functions."""
+        return self.edges.tobytes(), self.coefficients.tobytes(), self.decay
+
+    def __call__(self, x: Array) -> Array:
+        inside = (x >= 0) & (x < self.edges[-1])
+        if self.coefficients.size == 1:
+            height = self.coefficients[0, 0] * inside
+            return np.asarray(height * np.exp(-self.decay * np.abs(x)) if self.decay else height)
+        piece = np.searchsorted(self.edges[1:-1], x, side="right")
+        local = np.clip(2 * (x - self.edges[piece]) / np.diff(self.edges)[piece] - 1, -1, 1)
+        values = chebyshev.chebval(local, self.coefficients.T[:, piece], tensor=False)
+        return np.asarray(values * inside)
+
+    def reach(self, tail: float) -> float:
+        """The x beyond which at most the fraction `tail` of the area lies."""
+        return -math.log(tail) / self.decay if self.decay else float(self.edges[-1])
+
+    def mesh(self, tail: float) -> Array:
+        """Edges up to `reach` between which a polynomial of degree 16 fits the function."""
+        if not self.decay:
+            return self.edges
+        # Later pieces may be longer, since they hold less of the area.
+        lifetimes = np.array([0, 6, 15, 30, 60, 120])
+        return np.append(lifetimes[lifetimes < -math.log(tail)] / self.decay, self.reach(tail))
+
+    @cached_property
+    def absolute_area(self) -> float:
+        if self.decay:
+            return float(abs(self.coefficients[0, 0]) / self.decay)
+        nodes, weights = gauss_rule(self.edges, self.degree + 1)
+        return float((np.abs(self(nodes)) * weights).sum())
+
+    def fourier(self, omega: Array) -> Array:
+        """∫ h(x) e^{iωx} dx, exact at any frequency."""
+        if self.decay:
+            return np.asarray(self.coefficients[0, 0] / (self.decay - 1j * omega))
+        from scipy.special import spherical_jn
+
+        # ∫ P_k(y) e^{izy} dy over [−1, 1] is 2 i^k j_k(z).
+        orders = np.arange(self.degree + 1)
+        series = self(gauss_rule(self.edges, len(orders))[0]) @ to_legendre(len(orders)).T
+        series = series * 1j**orders
+        widths, centres = np.diff(self.edges), (self.edges[:-1] + self.edges[1:]) / 2
+        flat = omega.ravel()
+        total = np.zeros(flat.shape, dtype=complex)
+        # The Bessel functions are the cost, and pieces of one width share them.
+        _, first, group = np.unique(np.round(np.log(widths), 13), True, True)
+        for index, width in enumerate(widths[first]):
+            bessel = spherical_jn(orders, np.abs(flat)[:, None] * width / 2)
+            bessel = bessel * np.where(flat < 0, -1.0, 1.0)[:, None] ** orders
+            for piece in np.flatnonzero(group == index):
+                phase = np.exp(1j * flat * centres[piece])
+                total += widths[piece] * phase * (bessel @ series[piece])
+        return total.reshape(omega.shape)

@@ -1,0 +1,1 @@
+"""Correlators, spectra and error control, each written once over the engine protocol."""
