@@ -26,7 +26,13 @@ class Piece(NamedTuple):
     stop: float
     peak: float
     turn: float
-    """The phase that a sinusoid of the function's size and roughness would cover here."""
+
+
+def turn(coefficients: Array, size: float) -> float:
+    """The phase covered by a sinusoid of this size that is as rough as the Chebyshev series."""
+    orders = [k for k in (1, 2, 3, 4, 5) if k < len(coefficients) and size]
+    turns = [(abs(coefficients[k]) / size * math.factorial(k)) ** (1 / k) for k in orders]
+    return 4 * float(max(turns, default=0))
 
 
 def smooth_pieces(
@@ -54,9 +60,7 @@ def smooth_pieces(
             basis = chebyshev_basis((scan_times[first:last] - start) / width, DEGREE)
             if np.abs(basis @ coefficients - scan[first:last]).max(initial=0) > allowed:
                 return None
-        size = max(peak, 0.01 * area / width) or 1.0
-        turns = [(abs(coefficients[k]) / size * math.factorial(k)) ** (1 / k) for k in (1, 4, 5)]
-        return Piece(start, stop, peak, 4 * float(max(turns)))
+        return Piece(start, stop, peak, turn(coefficients, max(peak, 0.01 * area / width)))
 
     pieces: list[Piece] = []
     for declared in pairwise(edges.tolist()):

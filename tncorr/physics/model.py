@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 from tncorr.common import checks
 from tncorr.physics.detectors import Detector
 from tncorr.physics.hermiticity import non_hermitian_sites
-from tncorr.physics.named import LADDER_NAMES
-from tncorr.physics.operators import Operator, as_operator, monomials
+from tncorr.physics.operators import Operator, as_operator
 from tncorr.physics.superoperators import Superoperator, lindbladian
 from tncorr.physics.terms import Terms, resolve
 
@@ -22,7 +21,6 @@ class Compiled(NamedTuple):
     detectors: dict[str, Terms]
     """Each detector's c, before its phase."""
     lindbladian: Superoperator
-    boson_sites: tuple[int, ...]
 
 
 class Model:
@@ -154,16 +152,8 @@ def _compile(model: Model) -> Compiled:
         name: resolve(detector.c, model.dims, f"detectors[{name!r}]")
         for name, detector in model.detectors.items()
     }
-    operators = [model.hamiltonian, *model.dissipators, *(d.c for d in model.detectors.values())]
-    bosons = {
-        factor.sites[0]
-        for operator in operators
-        for monomial in monomials(operator)
-        for factor in monomial.factors
-        if factor.name in LADDER_NAMES and model.dims[factor.sites[0]] > 2
-    }
     generator = lindbladian(model.dims, hamiltonian, [*dissipators, *detectors.values()])
-    return Compiled(hamiltonian, dissipators, detectors, generator, tuple(sorted(bosons)))
+    return Compiled(hamiltonian, dissipators, detectors, generator)
 
 
 def _rebuild(

@@ -6,7 +6,6 @@ from tncorr.common.arrays import Array
 from tncorr.physics.operators import Operator, single_factor
 
 PAULI_NAMES = ("X", "Y", "Z")
-LADDER_NAMES = ("destroy", "create")
 
 
 def X(site: int) -> Operator:

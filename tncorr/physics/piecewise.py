@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 
 from tncorr.common.arrays import Array
 from tncorr.common.polynomials import gauss_rule, to_chebyshev, to_legendre
+from tncorr.common.smoothness import turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,17 +48,17 @@ class Piecewise:
         values = chebyshev.chebval(local, self.coefficients.T[:, piece], tensor=False)
         return np.asarray(values * inside)
 
+    def rate_at(self, x: float) -> float:
+        """How fast the function varies around x, compared with its own size."""
+        if not self.degree:
+            return self.decay
+        piece = int(np.searchsorted(self.edges[1:-1], x, side="right"))
+        size = float(np.abs(self.coefficients).sum(axis=1).max())
+        return 2 * turn(self.coefficients[piece], size) / float(np.diff(self.edges)[piece])
+
     def reach(self, tail: float) -> float:
         """The x beyond which at most the fraction `tail` of the area lies."""
         return -math.log(tail) / self.decay if self.decay else float(self.edges[-1])
-
-    def mesh(self, tail: float) -> Array:
-        """Edges up to `reach` between which a polynomial of degree 16 fits the function."""
-        if not self.decay:
-            return self.edges
-        # Later pieces may be longer, since they hold less of the area.
-        lifetimes = np.array([0, 6, 15, 30, 60, 120])
-        return np.append(lifetimes[lifetimes < -math.log(tail)] / self.decay, self.reach(tail))
 
     @cached_property
     def absolute_area(self) -> float:

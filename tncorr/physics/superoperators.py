@@ -5,18 +5,19 @@ Liouvillian, the Trotter gates and the MPOs are three realisations of the same c
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.physics.functions import Drives, conjugates, product_at
-from tncorr.physics.terms import Term, Terms, by_drives, scaled
+from tncorr.physics.terms import Term, Terms, by_drives, collect, product, scaled
 
 Kind = Literal["commutator", "dissipator", "jump", "product"]
+T = TypeVar("T")
 
 
 class Channel(NamedTuple):
@@ -50,35 +51,39 @@ class Superoperator:
     channels: tuple[Channel, ...]
 
     @cached_property
-    def by_drives(self) -> dict[Drives, list[Channel]]:
-        """The channels that share each time dependence. The static ones come first."""
-        groups: dict[Drives, list[Channel]] = {(): []}
-        for channel in self.channels:
-            groups.setdefault(channel.drives, []).append(channel)
-        return groups
-
-    @property
     def driven(self) -> bool:
-        return len(self.by_drives) > 1
-
-    def at(self, time: float) -> list[Channel]:
-        """The channels with their drives read at one time."""
-        return [c.times(product_at(c.drives, time)) if c.drives else c for c in self.channels]
+        return any(channel.drives for channel in self.channels)
 
     @cached_property
     def spans(self) -> Array:
-        """The first and last site of each channel; site 0 for a multiple of the identity."""
-        supports = [channel.sites or [0] for channel in self.channels]
+        """The first and last site of each channel; a multiple of the identity borrows a site."""
+        supports = [channel.sites for channel in self.channels]
+        spare = next((sites[:1] for sites in supports if sites), [0])
+        supports = [sites or spare for sites in supports]
         return np.array([(sites[0], sites[-1]) for sites in supports], dtype=int).reshape(-1, 2)
 
     @cached_property
     def rates(self) -> dict[Drives, Array]:
         """A bound on how fast each site is changed, for each time dependence."""
-        rates = {drives: np.zeros(len(self.dims)) for drives in self.by_drives}
+        rates = {drives: np.zeros(len(self.dims)) for drives in _by_drives(self.channels)}
         for channel in self.channels:
             for site, rate in site_rates(channel).items():
                 rates[channel.drives][site] += rate
         return rates
+
+    @cached_property
+    def width(self) -> int:
+        """The most sites that one channel spans."""
+        return int(np.diff(self.spans).max(initial=0)) + 1
+
+    @cached_property
+    def conserves_trace(self) -> bool:
+        return all(channel.kind in ("commutator", "dissipator") for channel in self.channels)
+
+    @cached_property
+    def dissipative(self) -> Array:
+        """Which channels are dissipators."""
+        return np.array([channel.kind == "dissipator" for channel in self.channels], dtype=bool)
 
     @cached_property
     def channel_rates(self) -> Array:
@@ -87,9 +92,9 @@ class Superoperator:
 
 
 def site_rates(channel: Channel) -> dict[int, float]:
-    """A bound on the rate at which a Hamiltonian or dissipative channel changes each site."""
+    """A bound on the rate at which a channel changes each site."""
     rates: dict[int, float] = defaultdict(float)
-    if channel.kind == "commutator":
+    if not channel.b:
         pairs = [(channel.a, 2.0)]
     else:
         pairs = [(channel.a, norm_bound(channel.b)), (channel.b, norm_bound(channel.a))]
@@ -116,7 +121,7 @@ def lindbladian(dims: Sequence[int], hamiltonian: Terms, jumps: Iterable[Terms])
         channels += [channel for channel in two_sided("dissipator", jump) if channel.sites]
     generator = Superoperator(tuple(dims), tuple(channels))
     # Worked out with the model, so that a local question to a long chain stays cheap.
-    _ = generator.spans, generator.rates, generator.channel_rates
+    _ = generator.spans, generator.rates, generator.channel_rates, generator.dissipative
     return generator
 
 
@@ -133,5 +138,53 @@ def one_sided(a: Terms) -> list[Channel]:
     return [Channel("product", terms, (), drives) for drives, terms in by_drives(a).items()]
 
 
-def identity(dims: Sequence[int]) -> Superoperator:
-    return Superoperator(tuple(dims), tuple(one_sided((Term(1 + 0j),))))
+def left_factor(channel: Channel) -> Terms:
+    """G such that the channel is the Hermiticity-preserving part of Gρ + aρb†."""
+    if channel.kind == "product":
+        return channel.a
+    if channel.kind == "commutator":
+        half, factor = channel.a, -1j
+    elif channel.kind == "dissipator":
+        half, factor = product(tuple(term.dag() for term in channel.b), channel.a), -0.5 + 0j
+    else:
+        return ()
+    return scaled(collect([*half, *(term.dag() for term in half)]), factor)
+
+
+class Realised(Generic[T]):
+    """A superoperator as real matrices or MPOs: a static one, and two for each drive.
+
+    A channel is real-linear in its drive z, so it is Re z times its value at z = 1 plus
+    Im z times its value at z = i.
+    """
+
+    def __init__(self, channels: Iterable[Channel], realise: Callable[[list[Channel]], T]) -> None:
+        groups = _by_drives(channels)
+        self.static = realise(groups.pop(()))
+        self._driven = [
+            (drives, realise([c.times(1) for c in group]), realise([c.times(1j) for c in group]))
+            for drives, group in groups.items()
+        ]
+
+    @property
+    def driven(self) -> bool:
+        return bool(self._driven)
+
+    @property
+    def parts(self) -> list[T]:
+        return [self.static, *(part for entry in self._driven for part in entry[1:])]
+
+    def corrections(self, time: float) -> list[tuple[float, T]]:
+        """The coefficients and parts to add to the static one at this time."""
+        parts = []
+        for drives, real_part, imaginary_part in self._driven:
+            z = product_at(drives, time)
+            parts += [(z.real, real_part), (z.imag, imaginary_part)]
+        return [part for part in parts if part[0]]
+
+
+def _by_drives(channels: Iterable[Channel]) -> dict[Drives, list[Channel]]:
+    groups: dict[Drives, list[Channel]] = {(): []}
+    for channel in channels:
+        groups.setdefault(channel.drives, []).append(channel)
+    return groups

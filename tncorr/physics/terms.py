@@ -114,6 +114,14 @@ def multiply(blocks: Iterable[Block]) -> tuple[Block, ...]:
     return tuple(sorted(product, key=lambda block: block.sites))
 
 
+def product(left: Terms, right: Terms) -> Terms:
+    return collect(
+        Term(a.coefficient * b.coefficient, multiply(a.blocks + b.blocks), a.drives + b.drives)
+        for a in left
+        for b in right
+    )
+
+
 def dimensions_of(blocks: Iterable[Block]) -> dict[int, int]:
     """The dimension of each site that the blocks touch, in ascending order of sites."""
     pairs = (zip(block.sites, block.matrix.dims, strict=True) for block in blocks)

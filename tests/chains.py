@@ -1,0 +1,102 @@
+"""The models for which reference values are known."""
+
+from math import sqrt
+
+import numpy as np
+
+import tncorr as tc
+from tncorr import Sm, Sp, X, Y, Z, create, destroy, number
+
+ENGINES = [tc.Exact(), tc.Trotter()]
+
+
+def assert_matches(result, expected, *, known_to=1e-9, rtol=1e-4, signal=None):
+    """The result converged, is within its tolerance, and its error bar holds the truth."""
+    expected = np.asarray(expected)
+    deviation = np.abs(result.values - expected)
+    assert result.converged is True
+    assert result.values.shape == result.error.shape == expected.shape
+    assert np.all(deviation <= rtol * (signal or np.abs(expected).max()) + known_to)
+    assert np.all(deviation <= result.error + known_to)
+
+
+def paper_qubit(efficiency=1.0):
+    return tc.Model(
+        1,
+        detectors={
+            "x": tc.Homodyne(sqrt(0.5) * X(0), efficiency),
+            "m": tc.Homodyne(Sm(0), efficiency),
+        },
+    )
+
+
+def four_qubits(extra=0):
+    bonds = sum(
+        0.5 * X(i) * X(i + 1) + 0.3 * Y(i) * Y(i + 1) + 0.2 * Z(i) * Z(i + 1) for i in range(3)
+    )
+    return tc.Model(
+        4,
+        hamiltonian=bonds + 0.4 * sum(X(i) for i in range(4)) + 0.25 * Y(1) + extra,
+        dissipators=[0.3 * Sm(i) for i in range(4)],
+        detectors={
+            "a": tc.Homodyne((0.5 + 0.3j) * Sm(1), 0.7),
+            "b": tc.Homodyne(0.6 * Z(2) * Z(3), 0.4),
+            "n": tc.PhotonCounter(0.8 * Sm(0), 0.5, dark_rate=0.02),
+        },
+    )
+
+
+def mixed_dimensions():
+    hopping = 0.4 * Sp(0) * destroy(1) + 0.3 * destroy(1) * create(2)
+    return tc.Model(
+        [2, 4, 3],
+        hamiltonian=0.5 * Z(0) + 1.1 * number(1) + hopping + hopping.dag() + 0.25 * number(2) ** 2,
+        dissipators=[0.2 * Sm(0)],
+        detectors={"a": tc.Homodyne(sqrt(0.5) * destroy(2), 0.8)},
+    )
+
+
+def xxz(n, unit=1.0):
+    bonds = sum(
+        0.25 * X(i) * X(i + 1) + 0.25 * Y(i) * Y(i + 1) + 0.125 * Z(i) * Z(i + 1)
+        for i in range(n - 1)
+    )
+    return tc.Model(
+        n,
+        hamiltonian=unit * (bonds + 0.15 * sum(X(i) for i in range(n))),
+        dissipators=[sqrt(0.1 * unit) * Sm(i) for i in range(n)],
+        detectors={f"z{i}": tc.Homodyne(sqrt(0.05 * unit) * Z(i), 0.6) for i in range(n)},
+    )
+
+
+def neel(n):
+    return tc.product_state(("01" * n)[:n])
+
+
+def monitored_xx(n, coupling, rate, dissipators=()):
+    return tc.Model(
+        n,
+        hamiltonian=coupling * sum(X(i) * X(i + 1) + Y(i) * Y(i + 1) for i in range(n - 1)),
+        dissipators=dissipators,
+        detectors={f"z{i}": tc.Homodyne(sqrt(rate) * Z(i)) for i in range(n)},
+    )
+
+
+def boundary_driven(n, strength=1.0, bias=0.4, rate=0.25):
+    low, high = sqrt(2 * strength * (1 - bias)), sqrt(2 * strength * (1 + bias))
+    baths = [low * Sp(0), high * Sm(0), high * Sp(n - 1), low * Sm(n - 1)]
+    return monitored_xx(n, 1.0, rate, baths)
+
+
+def long_range_ising(n):
+    pairs = sum(0.3 * Z(i) * Z(j) / (j - i) ** 1.5 for i in range(n) for j in range(i + 1, n))
+    detectors = {f"f{i}": tc.Homodyne(sqrt(0.2) * Sm(i)) for i in range(n)}
+    return tc.Model(n, hamiltonian=pairs, detectors=detectors)
+
+
+def collective(n):
+    return tc.Model(
+        n,
+        hamiltonian=0.5 * sum(X(i) for i in range(n)),
+        detectors={"out": tc.Homodyne(sqrt(0.1) * sum(Sm(i) for i in range(n)))},
+    )

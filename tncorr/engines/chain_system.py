@@ -1,0 +1,99 @@
+"""The gates and MPOs of one problem, shared by its Trotter runs."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.engines.forms import Form
+from tncorr.network import mpo
+from tncorr.network.channels import channels_mpo
+from tncorr.network.gates import GateRow
+from tncorr.network.mpo import Mpo
+from tncorr.network.sources import Source
+from tncorr.physics.superoperators import Realised, Superoperator
+from tncorr.physics.timeline import Timeline
+
+_LARGEST_GATE = 256
+_LARGEST_NEIGHBOUR_GATE = 1296
+"""Beyond these dimensions, applying the Lindbladian's MPO is cheaper than exponentiating gates."""
+
+
+class ChainSystem:
+    def __init__(self, lindbladian: Superoperator, timeline: Timeline, form: Form) -> None:
+        self.lindbladian, self.timeline, self.form = lindbladian, timeline, form
+        self.dims = lindbladian.dims
+        self.sizes = [dim**2 for dim in self.dims]
+        self.row = GateRow(lindbladian)
+        self._mpos: dict[Superoperator, Realised[Mpo]] = {}
+        rates = lindbladian.channel_rates
+        if lindbladian.driven:
+            rates = rates * [timeline.peak(channel.drives) for channel in lindbladian.channels]
+        self.damping = float(rates[lindbladian.dissipative].max(initial=0))
+        first, last = lindbladian.spans.T
+        count = len(self.dims)
+        across = np.cumsum(np.bincount(first, rates, count) - np.bincount(last, rates, count))
+        self.coupling = float(across.max()) if (last > first).any() else 0.0
+        """A bound on the rate at which an influence crosses a bond."""
+
+    def has_gates(self, sources: Sequence[Source] = ()) -> bool:
+        """Whether gates can do the steps. They serve short ranges, and MPOs serve the rest."""
+        size = self.row.size(sources) if sources else self._gate_size
+        static = not (self.lindbladian.driven or any(source.driven for source in sources))
+        return (
+            size
+            <= (_LARGEST_NEIGHBOUR_GATE if self.row.width <= 2 and static else _LARGEST_GATE) + 0.5
+        )
+
+    @cached_property
+    def _gate_size(self) -> float:
+        return self.row.size()
+
+    def cone(self, duration: float) -> float:
+        """About how many sites a local operator spreads over."""
+        spread = 1 + (self.row.width - 1) * (2 + 2.4 * self.coupling * duration)
+        return min(spread, len(self.dims))
+
+    def mpo(self, superoperator: Superoperator, time: float) -> Mpo:
+        """A superoperator at one time: the Lindbladian on the whole chain, another on its span."""
+        if superoperator not in self._mpos:
+            span = (
+                range(len(self.dims))
+                if superoperator is self.lindbladian
+                else sites_of(superoperator)
+            )
+            realise = partial(channels_mpo, dims=self.dims, first=span.start, stop=span.stop)
+            self._mpos[superoperator] = Realised(superoperator.channels, realise)
+        realised = self._mpos[superoperator]
+        corrections = [part.times(c) for c, part in realised.corrections(time)]
+        return mpo.add(realised.static, *corrections) if corrections else realised.static
+
+    def moving_sites(self, background: Sequence[Array], allowed: range) -> range:
+        """The stretch of `allowed` outside which every gate leaves the background as it is."""
+        if not self.has_gates():
+            return allowed
+        width = self.row.width
+
+        def moves(position: int) -> bool:
+            generator, local = self.row.generator(position), background[position]
+            for site in range(position + 1, position + width):
+                local = np.outer(local, background[site]).ravel()
+            # Against each row's own terms, so that a weak channel counts beside a strong one.
+            return any(
+                (
+                    np.abs(part @ local)
+                    > 1e-14 * (np.abs(part) @ np.abs(local)) + 4e-16 * np.abs(part).max()
+                ).any()
+                for part in generator.parts
+            )
+
+        positions = range(allowed.start, allowed.stop - width + 1)
+        first = next(filter(moves, positions), None)
+        if first is None:
+            return range(0)
+        return range(first, next(filter(moves, reversed(positions))) + width)
+
+
+def sites_of(superoperator: Superoperator) -> range:
+    return range(int(superoperator.spans.min()), int(superoperator.spans.max()) + 1)

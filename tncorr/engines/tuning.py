@@ -1,0 +1,92 @@
+"""From a target accuracy to the step, cutoff and weight of a Trotter run.
+
+Each run that gives a result has a rougher twin. The twin differs in every approximation, even
+where output times force the same steps on both, so their difference measures the error. The
+constants are first guesses, fitted on random chains; no reported error rests on them alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+from tncorr.engines.methods import Trotter
+from tncorr.network.schemes import BLANES_MOAN, OMELYAN, STRANG, Scheme
+
+ROUGHNESS = 6.0
+"""How many times less accurate the twin aims to be."""
+
+_LONGEST_PHASE = 3.3
+_STRONGEST_WEIGHT = 0.6
+_MOST_SUPPRESSION = 3e-5
+"""The least that weights may leave of a string as long as the light cone. Such a string can
+carry a whole signal, as a fermion's does in a polarised chain."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    accuracy: float
+    rough: bool
+    phase: float
+    """The step times the rate, unless `dt` is set."""
+    dt: float | None
+    subdivision: int
+    order: int | None
+    scheme: Scheme
+    cutoff: float
+    automatic_cutoff: bool
+    weight: float
+    """The factor on each non-identity basis element while truncating: long strings matter less."""
+    max_bond: int
+
+    def steps(self, duration: float, rate: float) -> int:
+        """How many steps a stretch takes."""
+        count = duration * rate / self.phase if self.dt is None else duration / self.dt
+        return max(1, math.ceil(count * (1 - 1e-9))) * self.subdivision
+
+
+def tune(
+    method: Trotter,
+    accuracy: float,
+    rough: bool,
+    longest_phase: float,
+    total_phase: float,
+    cone: float,
+    damping: float,
+) -> Tuning:
+    """The settings for one run.
+
+    `total_phase` is the rate times the whole evolution's duration, `cone` the number of sites
+    that an operator spreads over in it, and `damping` the largest dissipative rate.
+    """
+    order = method.order
+    if order is None and method.dt is not None and method.dt * damping > 8:
+        # Fourth-order schemes step backward in time, which strong damping would amplify.
+        order = 2
+    phase = 25 * math.sqrt(accuracy) if order == 2 else 55 * accuracy**0.25
+    phase = min(phase, longest_phase, _LONGEST_PHASE)
+    scheme, subdivision = (STRANG if order == 2 else BLANES_MOAN), 1
+    if method.dt is not None:
+        subdivision = 2 if rough else 1
+    elif order == 2:
+        subdivision = 1 if rough else 2
+    elif rough:
+        scheme = OMELYAN
+    looseness = ROUGHNESS if rough else 1.0
+    if method.cutoff is None:
+        steps = total_phase / phase if method.dt is None else total_phase / _LONGEST_PHASE
+        cutoff = accuracy / min(max(1.0, steps / 5), 100)
+        weight = max(_STRONGEST_WEIGHT, _MOST_SUPPRESSION ** (1 / cone))
+    else:
+        cutoff, weight = method.cutoff, 1.0
+    return Tuning(
+        accuracy=accuracy * looseness,
+        rough=rough,
+        phase=phase,
+        dt=method.dt,
+        subdivision=subdivision,
+        order=order,
+        scheme=scheme,
+        cutoff=min(cutoff * looseness, max(cutoff, 0.1)),
+        automatic_cutoff=method.cutoff is None,
+        weight=weight,
+        max_bond=max(1, method.max_bond * 3 // 4) if rough else method.max_bond,
+    )

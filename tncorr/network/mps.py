@@ -1,0 +1,265 @@
+"""A real matrix-product state that is stored only where it differs from a product background.
+
+A tensor has the axes (left bond, site, right bond):
+
+          1
+          │
+      0 ──●── 2
+
+The tensors left of the centre are left isometries and those right of it right isometries.
+The centre has unit norm and the size of the whole is kept as a logarithm, because it is
+exponential in the length of the chain.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.network.mpo import Mpo
+from tncorr.network.split import qr, truncate
+
+
+@dataclass
+class Truncation:
+    """How to truncate, and a ledger of what that has cost."""
+
+    cutoff: float
+    max_bond: int
+    largest_bond: int = 1
+    capped: bool = False
+
+
+@dataclass
+class Mps:
+    background: Sequence[Array]
+    """One vector for every site of the chain, which stands outside the window."""
+    first: int
+    tensors: list[Array]
+    centre: int = 0
+    """An index into `tensors`."""
+    log_scale: float = 0.0
+    discarded: float = 0.0
+    """The sum of the squared 2-norms dropped so far, each relative to the reference."""
+    absolute: bool = False
+    """Whether the reference for truncation is 1, as suits an observable, or the vector's norm."""
+
+    @classmethod
+    def from_tensors(cls, background: Sequence[Array], first: int, tensors: list[Array]) -> "Mps":
+        """Bring any tensors into canonical gauge."""
+        vector = cls(background, first, list(tensors))
+        vector.move_centre(len(tensors) - 1)
+        vector.set_centre(len(tensors) - 1, vector.tensors[-1])
+        return vector
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.tensors)
+
+    @property
+    def bond(self) -> int:
+        return max(len(tensor) for tensor in self.tensors)
+
+    @property
+    def vanishes(self) -> bool:
+        return self.log_scale == -math.inf
+
+    def copy(self) -> "Mps":
+        """An independent vector; the arrays are shared because none is changed in place."""
+        return replace(self, tensors=list(self.tensors))
+
+    def tensor(self, site: int) -> Array:
+        if self.first <= site < self.stop:
+            return self.tensors[site - self.first]
+        return self.background[site].reshape(1, -1, 1)
+
+    def relative(self, cutoff: float) -> float:
+        """The cutoff as a fraction of this vector's own norm."""
+        if not self.absolute or not cutoff:
+            return cutoff
+        return math.exp(min(math.log(cutoff) - self.log_scale, max(math.log(cutoff), -3.0)))
+
+    def book(self, relative_weight: float) -> None:
+        """Record a dropped weight, given as a fraction of the vector's squared norm."""
+        self.discarded += relative_weight * (math.exp(2 * self.log_scale) if self.absolute else 1)
+
+    def set_centre(self, index: int, tensor: Array) -> None:
+        """Make `tensor` the centre, moving its norm into the scale."""
+        norm = math.sqrt(np.vdot(tensor, tensor))
+        if not math.isfinite(norm):
+            raise FloatingPointError(
+                "the evolution overflowed: use a smaller dt or order=2, or leave both at None"
+            )
+        self.tensors[index] = tensor / norm if norm else tensor
+        self.log_scale += math.log(norm) if norm else -math.inf
+        self.centre = index
+
+    def cover(self, first: int, stop: int) -> None:
+        """Widen the window to include the sites from `first` up to `stop`."""
+        if first < self.first:
+            added = [self._unit_background(site) for site in range(first, self.first)]
+            self.tensors[:0] = added
+            self.first, self.centre = first, self.centre + len(added)
+        if stop > self.stop:
+            self.tensors += [self._unit_background(site) for site in range(self.stop, stop)]
+
+    def _unit_background(self, site: int) -> Array:
+        norm = math.sqrt(np.vdot(self.background[site], self.background[site]))
+        self.log_scale += math.log(norm)
+        return self.background[site].reshape(1, -1, 1) / norm
+
+    def move_centre(self, index: int, truncation: Truncation | None = None) -> None:
+        """Shift the centre, truncating the bonds on the way if asked to."""
+        while self.centre != index:
+            here, tensor = self.centre, self.tensors[self.centre]
+            left, size, right = tensor.shape
+            if here < index:
+                basis, rest = self.factor(tensor.reshape(-1, right), truncation)
+                self.tensors[here] = basis.reshape(left, size, -1)
+                other = self.tensors[here + 1]
+                merged = rest @ other.reshape(right, -1)
+                self.set_centre(here + 1, merged.reshape(-1, *other.shape[1:]))
+            else:
+                basis, rest = self.factor(tensor.reshape(left, -1).T, truncation)
+                self.tensors[here] = basis.T.reshape(-1, size, right)
+                other = self.tensors[here - 1]
+                merged = other.reshape(-1, left) @ rest.T
+                self.set_centre(here - 1, merged.reshape(*other.shape[:2], -1))
+
+    def factor(self, matrix: Array, truncation: Truncation | None) -> tuple[Array, Array]:
+        """An isometry and a remainder whose product is the centre's `matrix`."""
+        if truncation is None:
+            return qr(matrix)
+        basis, rest, dropped, capped = truncate(
+            matrix, self.relative(truncation.cutoff), truncation.max_bond
+        )
+        self.book(dropped)
+        truncation.capped |= capped
+        truncation.largest_bond = max(truncation.largest_bond, len(rest))
+        return basis, rest
+
+    def map_site(self, site: int, matrix: Array) -> None:
+        """Apply a matrix, which may be rectangular, to one site."""
+        self.cover(site, site + 1)
+        self.move_centre(site - self.first)
+        self.set_centre(self.centre, matrix @ self.tensors[self.centre])
+
+    def apply(self, operator: Mpo, truncation: Truncation) -> None:
+        """Apply an MPO. Where a site is larger than the core, it acts on the last factor."""
+        self.cover(operator.first, operator.stop)
+        first, last = operator.first - self.first, operator.stop - 1 - self.first
+        self.move_centre(first)
+        for index, core in enumerate(operator.cores, first):
+            left, size, right = self.tensors[index].shape
+            tensor = self.tensors[index].reshape(left, -1, core.shape[2], right)
+            product = np.tensordot(tensor, core, (2, 2)).transpose(0, 3, 1, 4, 2, 5)
+            self.tensors[index] = product.reshape(left * len(core), size, -1)
+        self.set_centre(first, self.tensors[first])
+        self.move_centre(last)
+        self.move_centre(first, truncation)
+
+    def trim(self, cutoff: float, keep: range) -> None:
+        """Give the centre's site back to the background while it is an edge that matches it."""
+        while len(self.tensors) > 1 and self.centre in (0, len(self.tensors) - 1):
+            site, at_left = self.first + self.centre, self.centre == 0
+            tensor, background = self.tensors[self.centre], self.background[site]
+            if site in keep or tensor.shape[1] != len(background):
+                return
+            matrix = tensor[0] if at_left else tensor[:, :, 0].T
+            along = background @ matrix / (background @ background)
+            residue = matrix - background[:, None] * along
+            dropped = float(np.vdot(residue, residue))
+            if dropped > max(self.relative(cutoff), 1e-15) ** 2:
+                return
+            self.book(dropped)
+            del self.tensors[self.centre]
+            if at_left:
+                self.first += 1
+                inner = self.tensors[0]
+                self.set_centre(
+                    0, (along @ inner.reshape(len(inner), -1)).reshape(1, *inner.shape[1:])
+                )
+            else:
+                self.set_centre(len(self.tensors) - 1, (self.tensors[-1] @ along)[:, :, None])
+
+    def rescaled(self, factors: Sequence[Array]) -> "Mps":
+        """The vector with the components on each site multiplied by `factors[site]`."""
+        background = [b * w for b, w in zip(self.background, factors, strict=True)]
+        local = factors[self.first : self.stop]
+        tensors = [t * w[:, None] for t, w in zip(self.tensors, local, strict=True)]
+        vector = Mps.from_tensors(background, self.first, tensors)
+        vector.log_scale += self.log_scale
+        vector.discarded = self.discarded
+        return vector
+
+    def normalise_trace(self) -> float:
+        """Scale a state to unit trace, and return the logarithm of the trace that it had."""
+        row, logarithm = np.ones(1), self.log_scale
+        for tensor in self.tensors:
+            row = row @ tensor[:, 0]
+            norm = math.sqrt(row @ row) or math.ulp(0)
+            row, logarithm = row / norm, logarithm + math.log(norm)
+        self.log_scale -= logarithm
+        if row[0] < 0:
+            self.tensors[self.centre] = -self.tensors[self.centre]
+        return logarithm
+
+    def neighbours(self) -> list[Array]:
+        """The components on each two neighbouring sites of the window, the rest traced out."""
+        ends: list[list[tuple[Array, float]]] = []
+        for transfers in ([t[:, 0] for t in self.tensors], [t[:, 0].T for t in self.tensors[::-1]]):
+            ends.append([(np.ones(1), 0.0)])
+            for transfer in transfers:
+                row, logarithm = ends[-1][-1]
+                row = row @ transfer
+                norm = math.sqrt(row @ row) or math.ulp(0)
+                ends[-1].append((row / norm, logarithm + math.log(norm)))
+        pairs = []
+        for index in range(len(self.tensors) - 1):
+            (row, left), (column, right) = ends[0][index], ends[1][-3 - index]
+            pair = np.tensordot(row, self.tensors[index], 1) @ (self.tensors[index + 1] @ column)
+            pairs.append(pair * math.exp(min(left + right + self.log_scale, 700)))
+        return pairs
+
+    def restricted(self, first: int, stop: int) -> "Mps":
+        """A state with the rest of its window traced out. The range must meet the window."""
+        first, stop = max(first, self.first), min(stop, self.stop)
+        if (first, stop) == (self.first, self.stop):
+            return self.copy()
+        tensors = self.tensors[first - self.first : stop - self.first]
+        row, column = np.ones(1), np.ones(1)
+        for tensor in self.tensors[: first - self.first]:
+            row = row @ tensor[:, 0]
+            row = row / np.linalg.norm(row)
+        for tensor in reversed(self.tensors[stop - self.first :]):
+            column = tensor[:, 0] @ column
+            column = column / np.linalg.norm(column)
+        tensors[0] = np.tensordot(row, tensors[0], 1)[None]
+        tensors[-1] = (tensors[-1] @ column)[:, :, None]
+        vector = Mps.from_tensors(self.background, first, tensors)
+        vector.normalise_trace()
+        return vector
+
+
+def difference(a: Mps, b: Mps) -> Mps:
+    """a − b for vectors on one background. Its norm is accurate even when they nearly agree."""
+    first, stop = min(a.first, b.first), max(a.stop, b.stop)
+    a, b = a.copy(), b.copy()
+    a.cover(first, stop)
+    b.cover(first, stop)
+    reference = max(a.log_scale, b.log_scale)
+    if reference == -math.inf:
+        return a
+    tensors = []
+    for x, y in zip(a.tensors, b.tensors, strict=True):
+        joined = np.zeros((len(x) + len(y), x.shape[1], x.shape[2] + y.shape[2]))
+        joined[: len(x), :, : x.shape[2]], joined[len(x) :, :, x.shape[2] :] = x, y
+        tensors.append(joined)
+    signs = [math.exp(a.log_scale - reference), -math.exp(b.log_scale - reference)]
+    tensors[0] = np.tensordot(signs, tensors[0], 1)[None]
+    tensors[-1] = tensors[-1].sum(axis=2, keepdims=True)
+    vector = Mps.from_tensors(a.background, first, tensors)
+    vector.log_scale += reference
+    return vector

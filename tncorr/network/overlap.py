@@ -1,0 +1,142 @@
+"""Overlaps ⟨observable| insertion |state⟩, for many observables and insertions at once.
+
+The observable is the identity outside its window. The state's partial traces are worked out
+once, so each overlap costs only the observable's window, however long the chain is.
+
+    environment:  0 ── observable's bond        with an insertion open:  0 ── observable's bond
+                  1 ── state's bond                                      1 ── insertion's bond
+                                                                         2 ── state's bond
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.network.mpo import Mpo
+from tncorr.network.mps import Mps
+
+
+class Reader:
+    """A state and a list of insertions, ready to meet observables.
+
+    `metric[site]` multiplies the state's components, and so undoes both sides' weights. The
+    insertions must be given in that same basis.
+    """
+
+    def __init__(
+        self, state: Mps, metric: Sequence[Array], insertions: Sequence[Mpo], reach: range
+    ) -> None:
+        self._insertions = insertions
+        self._firsts = np.array([insertion.first for insertion in insertions])
+        self._stops = np.array([insertion.stop for insertion in insertions])
+        first = min(state.first, reach.start, int(self._firsts.min()))
+        stop = max(state.stop, reach.stop, int(self._stops.max()))
+        self._log_scale = state.log_scale
+        self._tensors: dict[int, Array] = {}
+        row = np.ones(1)
+        for site in range(first, stop):
+            tensor = state.tensor(site) * metric[site][:, None]
+            # Rescale so that the partial traces stay near 1. After an insertion they may vanish.
+            row = row @ tensor[:, 0]
+            norm = math.sqrt(row @ row)
+            if norm < 1e-8:
+                row, norm = np.full(len(row), len(row) ** -0.5), 1.0
+            self._tensors[site], row = tensor / norm, row / norm
+            self._log_scale += math.log(norm)
+        self._left = self._traces(range(first, stop), reach.stop)
+        self._right = self._traces(range(stop - 1, first - 1, -1), reach.start)
+
+    def _traces(self, sites: range, until: int) -> dict[int, tuple[list[int], Array]]:
+        """At each cut, the trace of the sites passed: plain in row 0, then with each insertion."""
+        rightward = sites.step > 0
+        ending: dict[int, list[int]] = {}
+        for index, insertion in enumerate(self._insertions):
+            if insertion.stop <= until if rightward else insertion.first >= until:
+                ending.setdefault(insertion.stop - 1 if rightward else insertion.first, []).append(
+                    index
+                )
+        cuts = {sites[0] + (not rightward): ([-1], np.ones((1, 1)))}
+        for site in sites:
+            labels, rows = cuts[site + (not rightward)]
+            transfer = self._tensors[site][:, 0]
+            rows = rows @ (transfer if rightward else transfer.T)
+            if site in ending:
+                added = [self._traced(self._insertions[i], cuts, rightward) for i in ending[site]]
+                labels, rows = labels + ending[site], np.concatenate([rows, *added])
+            cuts[site + rightward] = labels, rows
+        return cuts
+
+    def _traced(
+        self, insertion: Mpo, cuts: dict[int, tuple[list[int], Array]], rightward: bool
+    ) -> Array:
+        rows = cuts[insertion.first if rightward else insertion.stop][1][:1]
+        for site, core in list(enumerate(insertion.cores, insertion.first))[
+            :: 1 if rightward else -1
+        ]:
+            tensor, top = self._tensors[site], core[:, 0]
+            if not rightward:
+                tensor, top = tensor.T, top.T
+            opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
+            rows = top.reshape(-1, top.shape[2]).T @ opened
+        return rows
+
+    def overlaps(self, observable: Mps) -> Array:
+        """One value for each insertion. The observable's window must lie within the reach."""
+        values = np.zeros(len(self._insertions))
+        scale = math.exp(min(self._log_scale + observable.log_scale, 700))
+        if scale == 0:
+            return values
+        first, stop = observable.first, observable.stop
+        while True:
+            inside = (self._stops > first) & (self._firsts < stop)
+            wider = self._firsts[inside].min(initial=first), self._stops[inside].max(initial=stop)
+            if wider == (first, stop):
+                break
+            first, stop = map(int, wider)
+        (left_labels, left_rows), (right_labels, right_rows) = self._left[first], self._right[stop]
+        # Each pass goes only as far as the last insertion that needs it.
+        left_until = stop if len(right_labels) > 1 else self._firsts[inside].max(initial=first)
+        right_until = first if len(left_labels) > 1 else self._stops[inside].min(initial=stop)
+        lefts, rights = {first: left_rows[:1]}, {stop: right_rows[:1]}
+        for site in range(first, left_until):
+            top, bottom = observable.tensor(site), self._tensors[site]
+            opened = (lefts[site] @ bottom.reshape(len(bottom), -1)).reshape(-1, bottom.shape[2])
+            lefts[site + 1] = top.reshape(-1, top.shape[2]).T @ opened
+        for site in range(stop - 1, right_until - 1, -1):
+            top, bottom = observable.tensor(site), self._tensors[site]
+            opened = (top.reshape(-1, top.shape[2]) @ rights[site + 1]).reshape(len(top), -1)
+            rights[site] = opened @ bottom.reshape(len(bottom), -1).T
+        if len(left_labels) > 1:
+            values[left_labels[1:]] = left_rows[1:] @ rights[first][0]
+        if len(right_labels) > 1:
+            values[right_labels[1:]] = right_rows[1:] @ lefts[stop][0]
+        for index in np.flatnonzero(inside).tolist():
+            insertion = self._insertions[index]
+            environment = lefts[insertion.first][:, None]
+            for site, core in enumerate(insertion.cores, insertion.first):
+                environment = advance(
+                    environment, observable.tensor(site), core, self._tensors[site]
+                )
+            values[index] = np.vdot(environment, rights[insertion.stop])
+        return values * scale
+
+
+def advance(environment: Array, top: Array, core: Array, bottom: Array) -> Array:
+    """Carry an environment with an open insertion across one site."""
+    if len(core) == core.shape[3] == 1:
+        opened = environment[:, 0] @ (core[0, :, :, 0] @ bottom).reshape(len(bottom), -1)
+        closed = top.reshape(-1, top.shape[2]).T @ opened.reshape(-1, bottom.shape[2])
+        return np.asarray(closed[:, None])
+    contract = _sandwich(environment.shape, top.shape, core.shape, bottom.shape)
+    return np.asarray(contract(environment, top, core, bottom))
+
+
+@lru_cache(maxsize=4096)
+def _sandwich(*shapes: tuple[int, ...]) -> Any:
+    import opt_einsum
+
+    return opt_einsum.contract_expression("amb,aic,mijn,bjd->cnd", *shapes)

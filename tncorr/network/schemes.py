@@ -1,0 +1,58 @@
+"""Splitting schemes, as sequences of layers.
+
+A generator is a sum of parts, each a layer of commuting gates. With χ(h) the product of the
+parts' exponentials and χ* the same in reverse order, a step is χ(α₁h) χ*(α₂h) χ(α₃h) ⋯. That
+form has the order of the two-part scheme it came from, for any number of parts.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Scheme:
+    order: int
+    fractions: tuple[float, ...]
+    """The α's."""
+
+    def layers(self, parts: int, steps: int) -> Iterator[tuple[int, float]]:
+        """Each layer's part and its length in steps. Neighbouring layers of one part are joined."""
+        current, length = 0, 0.0
+        for _ in range(steps):
+            for index, fraction in enumerate(self.fractions):
+                for part in reversed(range(parts)) if index % 2 else range(parts):
+                    if part != current:
+                        yield current, length
+                        current, length = part, 0.0
+                    length += fraction
+        yield current, length
+
+
+def _symmetric(order: int, *leading: float) -> Scheme:
+    """From the free coefficients a₁, b₁, a₂, … of a symmetric two-part scheme."""
+    half = [0.0]
+    for coefficient in leading:
+        half.append(coefficient - half[-1])
+    half = [*half[1:], 0.5 - sum(half)]
+    return Scheme(order, (*half, *reversed(half)))
+
+
+STRANG = _symmetric(2)
+
+OMELYAN = _symmetric(4, 0.1720865590295143, 0.5915620307551568, -0.1616217622107222)
+"""Four stages (Omelyan, Mryglod and Folk, 2002). About ten times the error of the next."""
+
+BLANES_MOAN = _symmetric(
+    4,
+    0.0792036964311957,
+    0.209515106613362,
+    0.353172906049774,
+    -0.143851773179818,
+    -0.0420650803577195,
+)
+"""Six stages (Blanes and Moan, 2002)."""
+
+MAGNUS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
+MAGNUS_WEIGHTS = (0.25 + 3**0.5 / 6, 0.25 - 3**0.5 / 6)
+"""A time-ordered exponential to fourth order is two plain ones of the generator at the two
+nodes: first with these weights, then with the weights swapped."""

@@ -1,0 +1,1 @@
+"""Computed values with their labels: plotting, conversion and files."""

@@ -1,0 +1,108 @@
+"""Pictures of results."""
+
+from typing import Any
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.common.optional import require
+from tncorr.results.axes import Axes
+
+_MOST_TICKS = 12
+
+
+def axes_or_new(ax: Any) -> Any:
+    """The given matplotlib axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    pyplot = require("matplotlib.pyplot", extra="plot", purpose="plot()")
+    return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+
+
+def plot(
+    values: Array,
+    error: Array,
+    axes: Axes,
+    settings: dict[str, Any],
+    converged: bool | None,
+    ax: Any,
+    label: str | None,
+) -> Any:
+    drawn = [(name, size) for name, size in zip(axes.names, axes.shape, strict=True) if size != 1]
+    if len(drawn) > 2 or not values.size:
+        raise ValueError(
+            f"plot() draws one or two axes, and this result has the shape {values.shape}: "
+            "select a part of to_xarray() and plot that"
+        )
+    ax = axes_or_new(ax)
+    title = _title(axes, settings["quantity"])
+    lines = [_line(axes, name, size) for name, size in drawn] or [("", np.array([""]))]
+    if len(lines) == 2:
+        _heat_map(ax, values.squeeze(), lines, title)
+    else:
+        _curve(ax, values.ravel(), error.ravel(), lines[0], label)
+        ax.set_ylabel(title)
+    if converged is False:
+        ax.set_title("not converged", color="tab:red")
+    return ax
+
+
+def _curve(
+    ax: Any, values: Array, error: Array, line: tuple[str, Array], label: str | None
+) -> None:
+    name, coordinate = line
+    positions = _positions(coordinate, ax.xaxis)
+    order = np.argsort(positions, kind="stable")
+    parts = [(values, label)]
+    if np.iscomplexobj(values):
+        parts = [(values.real, f"Re {label or ''}"), (values.imag, f"Im {label or ''}")]
+    for part, text in parts:
+        x, y, band = positions[order], part[order], error[order]
+        (curve,) = ax.plot(x, y, marker="o" if len(x) < 16 else None, label=text)
+        ax.fill_between(x, y - band, y + band, color=curve.get_color(), alpha=0.3, linewidth=0)
+    ax.set_xlabel(name)
+    if parts[0][1]:
+        ax.legend()
+
+
+def _heat_map(ax: Any, values: Array, lines: list[tuple[str, Array]], title: str) -> None:
+    if np.iscomplexobj(values):
+        values, title = np.abs(values), f"modulus of the {title}"
+    y, x = _positions(lines[0][1], ax.yaxis), _positions(lines[1][1], ax.xaxis)
+    rows, columns = np.argsort(y, kind="stable"), np.argsort(x, kind="stable")
+    peak = float(np.abs(values).max()) or 1.0
+    signed = values.min() < -1e-3 * peak
+    colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak} if signed else {"cmap": "viridis"}
+    mesh = ax.pcolormesh(
+        x[columns], y[rows], values[rows][:, columns], shading="nearest", **colours
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=title)
+    ax.set(xlabel=lines[1][0], ylabel=lines[0][0])
+
+
+def _positions(coordinate: Array, axis: Any) -> Array:
+    """Where to draw each point; names are spaced evenly and become the ticks."""
+    if coordinate.dtype.kind != "U":
+        return coordinate
+    positions, stride = np.arange(len(coordinate)), -(-len(coordinate) // _MOST_TICKS)
+    axis.set_ticks(positions[::stride], coordinate[::stride])
+    return positions
+
+
+def _line(axes: Axes, name: str, size: int) -> tuple[str, Array]:
+    if name not in axes.coordinates:
+        return "index", np.arange(size)
+    if name == "omega":
+        text = r"angular frequency $\omega$"
+    elif name.startswith("detector"):
+        text = f"detector of leg {name.removeprefix('detector')}"
+    else:
+        times = " - ".join(f"t_{{{part[1:]}}}" for part in name.split("-"))
+        text = f"{'lag' if '-' in name else 'time'} ${times}$"
+    return text, axes.coordinates[name][1]
+
+
+def _title(axes: Axes, quantity: str) -> str:
+    legs = [axes.coordinates.get(f"detector{number}") for number in range(1, len(axes.coordinates))]
+    names = [str(leg[1].item()) if leg[1].size == 1 else "·" for leg in legs if leg is not None]
+    return f"{'mean signal' if len(names) == 1 else quantity} ({', '.join(names)})"

@@ -1,0 +1,78 @@
+"""A warning when a boson site is cut too low for its dynamics."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tncorr.common.alerts import BosonCutWarning, warn
+from tncorr.common.arrays import Array
+from tncorr.engines.problem import Problem
+from tncorr.physics.model import Model
+from tncorr.physics.operators import Monomial, Operator, monomials, op
+from tncorr.physics.superoperators import Superoperator, norm_bound, one_sided
+from tncorr.physics.terms import resolve, scaled
+from tncorr.signals.sharp import sharp_correlators
+
+FILLED = 1e-3
+_SITES_WATCHED = 6
+_RAISING = {"create": 1, "destroy": -1}
+
+
+def warn_if_filled(
+    model: Model, problem: Problem, near: Iterable[int], times: tuple[float, float] | None
+) -> None:
+    """Watch the boson sites closest to `near` between two times, or in the state itself for None.
+
+    A full top level does no harm if nothing could raise it further, as when the excitations are
+    conserved and the cut holds them all. So a partner that could supply one must be there too.
+    """
+    partners = _partners(model) if max(model.dims) > 2 else {}
+    if not partners:
+        return
+    centres = np.array(list(near))
+    sites = sorted(partners, key=lambda site: np.abs(centres - site).min())[:_SITES_WATCHED]
+    moments = np.zeros((1, 1)) if times is None else np.linspace(*times, 12)[:, None]
+
+    def history(observable: Operator, accuracy: float) -> Array:
+        probes, labels = [_probe(model, observable), None], np.zeros((1, 1), dtype=int)
+        return sharp_correlators(problem.engine(accuracy), probes, labels, moments, False, False)
+
+    for site in sites:
+        top = op(np.diag(np.eye(model.dims[site])[-1]), site)
+        populations = history(top, FILLED / 3)
+        if populations.max() - (0 if times is None else populations[0, 0]) <= FILLED:
+            continue
+        if history(top * sum(b.dag() * b for b in partners[site]), 1e-5).max() <= FILLED / 30:
+            continue
+        warn(
+            f"the top level of the boson on site {site} reaches the population "
+            f"{populations.max():.2g}, and the reported error does not cover that cut: "
+            f"raise the site's dimension above {model.dims[site]}",
+            BosonCutWarning,
+        )
+        return
+
+
+def _partners(model: Model) -> dict[int, list[Operator]]:
+    """For each boson site, what multiplies it in the terms that raise it."""
+    partners: dict[int, list[Operator]] = {}
+    for operator in (
+        model.hamiltonian,
+        *model.dissipators,
+        *(d.c for d in model.detectors.values()),
+    ):
+        for term in monomials(operator):
+            ladder = [factor for factor in term.factors if factor.name in _RAISING]
+            for site in {factor.sites[0] for factor in ladder if model.dims[factor.sites[0]] > 2}:
+                if (
+                    term.coefficient
+                    and sum(_RAISING[f.name] for f in ladder if f.sites == (site,)) > 0
+                ):
+                    others = tuple(factor for factor in term.factors if site not in factor.sites)
+                    partners.setdefault(site, []).append(Operator([Monomial(1 + 0j, others)]))
+    return partners
+
+
+def _probe(model: Model, observable: Operator) -> Superoperator:
+    terms = resolve(observable, model.dims, "the top level")
+    return Superoperator(model.dims, tuple(one_sided(scaled(terms, 1 / norm_bound(terms)))))

@@ -1,0 +1,139 @@
+"""The trace tr[C_N Φ ⋯ C_1 Φ ρ] for a table of ordered times and insertions.
+
+The product is cut at one leg. What lies before it is evolved forward from the state and what
+lies after it backward from the identity. Entries that begin alike, or end alike, share those
+evolutions as a tree, and each pair of leaves meets in one overlap. The cut is put where the
+engine expects the least work.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tncorr.common.arrays import Array, group_rows, members
+from tncorr.engines.protocol import Engine, Probe
+
+IDENTITY = -1
+"""The label of a leg that inserts nothing. `probes` must end with None."""
+
+_STORED_BYTES = 2**29
+
+
+def contract(
+    engine: Engine, probes: Sequence[Probe], labels: Array, ahead: Array, behind: Array
+) -> Array:
+    """The traces, of shape (row, combination).
+
+    `labels` has shape (combination, leg) and indexes `probes`. `ahead` holds each row's
+    ascending times, of shape (row, leg). `behind` is the same, except that a row may be shifted
+    as a whole if nothing depends on time, so that backward evolutions can be shared.
+    """
+    labels = np.column_stack([np.full(len(labels), IDENTITY), labels])
+    behind = np.column_stack([behind[:, 0] - ahead[:, 0], behind])
+    ahead = np.column_stack([np.zeros(len(ahead)), ahead])
+    cut = _best_cut(engine, probes, labels, ahead, behind)
+    values = np.empty((len(ahead), len(labels)))
+    row_leaf, label_leaf = np.full(len(ahead), -1), np.full(len(labels), -1)
+    observables: dict[tuple[int, int], Any] = {}
+
+    def meet() -> None:
+        early = [probes[label] for label in np.unique(labels[:, : cut + 1]).tolist()]
+        state = engine.initial(list(observables.values()), early, float(ahead[:, cut].max()))
+        for rows, columns, time, vector in _leaves(
+            engine, probes, state, labels[:, :cut], ahead[:, : cut + 1], 1
+        ):
+            ends, row_slot = np.unique(row_leaf[rows], return_inverse=True)
+            tails, column_slot = np.unique(label_leaf[columns], return_inverse=True)
+            middles, middle_slot = np.unique(labels[columns, cut], return_inverse=True)
+            slots = np.full((len(ends), len(tails)), -1)
+            distinct: dict[int, tuple[int, Any]] = {}
+            for i, end in enumerate(ends.tolist()):
+                for j, tail in enumerate(tails.tolist()):
+                    if (found := observables.get((end, tail))) is not None:
+                        slots[i, j] = distinct.setdefault(id(found), (len(distinct), found))[0]
+            if distinct:
+                table = engine.overlaps(
+                    [found for _, found in distinct.values()],
+                    [probes[m] for m in middles],
+                    time,
+                    vector,
+                )
+                slot, block = slots[row_slot[:, None], column_slot], (rows[:, None], columns)
+                values[block] = np.where(slot >= 0, table[slot, middle_slot], values[block])
+        observables.clear()
+
+    stored = 0
+    tree = _leaves(
+        engine, probes, engine.identity(), labels[:, :cut:-1], behind[:, cut:][:, ::-1], -1
+    )
+    for rows, columns, _, observable in tree:
+        row_leaf[rows], label_leaf[columns] = rows[0], columns[0]
+        observables[int(rows[0]), int(columns[0])] = observable
+        stored += engine.size(observable)
+        if stored > _STORED_BYTES:
+            meet()
+            stored = 0
+    if observables:
+        meet()
+    return values
+
+
+def _leaves(
+    engine: Engine, probes: Sequence[Probe], root: Any, labels: Array, times: Array, sign: int
+) -> Iterator[tuple[Array, Array, float, Any]]:
+    """Evolve and insert by turns, yielding (rows, combinations, time, vector) at the last times."""
+
+    def walk(
+        vector: Any, now: float, rows: Array, columns: Array, depth: int
+    ) -> Iterator[tuple[Array, Array, float, Any]]:
+        distinct, groups = _groups(sign * times[rows, depth])
+        stops = [sign * time for time in distinct]
+        idle = vector is root and sign < 0
+        moved = [vector] * len(stops) if idle else engine.propagate(vector, now, stops)
+        for time, group, reached in zip(stops, groups, moved, strict=True):
+            if depth == labels.shape[1]:
+                yield rows[group], columns, time, reached
+                continue
+            for label, alike in zip(*_groups(labels[columns, depth]), strict=True):
+                inserted = engine.insert(reached, probes[label], time)
+                yield from walk(inserted, time, rows[group], columns[alike], depth + 1)
+
+    return walk(root, 0.0, np.arange(len(times)), np.arange(len(labels)), 0)
+
+
+def _groups(values: Array) -> tuple[list[Any], list[Array]]:
+    if values.min() == values.max():
+        return [values[0].item()], [np.arange(len(values))]
+    distinct, label = np.unique(values, return_inverse=True)
+    return distinct.tolist(), members(label)
+
+
+def _best_cut(
+    engine: Engine, probes: Sequence[Probe], labels: Array, ahead: Array, behind: Array
+) -> int:
+    forward = _efforts(engine, labels, ahead, backward=False)
+    backward = _efforts(engine, labels[:, ::-1], -behind[:, ::-1], backward=True)
+    last = np.unique(labels[:, -1])
+    if len(last) > 2 and not engine.driven:
+        span = float((ahead[:, -1] - ahead[:, -2]).max())
+        backward[1] *= engine.distinct([probes[label] for label in last], span) / len(last)
+    costs = np.cumsum(forward) + np.cumsum(backward)[::-1]
+    # Among equals, prefer the first leg: there a list of earlier detectors is free.
+    return 0 if costs[0] < costs[1:].min() else 1 + int(np.argmin(costs[1:]))
+
+
+def _efforts(engine: Engine, labels: Array, times: Array, backward: bool) -> list[float]:
+    """The cost of each level of the tree, which evolves from one leg to the next."""
+    efforts = [0.0]
+    first, branch = group_rows([times[:, 0]], len(times))
+    for depth in range(1, times.shape[1]):
+        children, child = group_rows([branch, times[:, depth]], len(times))
+        stops = np.bincount(branch[children])
+        ends = times[children[np.cumsum(stops) - 1], depth]
+        effort = engine.effort(
+            backward, ends - times[first, 0], ends - times[first, depth - 1], stops
+        )
+        efforts.append(effort * len(group_rows(labels[:, :depth].T, len(labels))[0]))
+        first, branch = children, child
+    return efforts

@@ -1,0 +1,212 @@
+"""Computed states: evolved, steady and thermal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tncorr.common import checks
+from tncorr.common.arrays import Array
+from tncorr.common.progress import Progress
+from tncorr.common.resources import one_blas_thread
+from tncorr.engines.distance import distance
+from tncorr.engines.forms import Form
+from tncorr.engines.methods import Method, as_method
+from tncorr.engines.problem import Problem
+from tncorr.engines.protocol import Engine
+from tncorr.engines.state_input import as_state
+from tncorr.engines.states import State, maximally_mixed
+from tncorr.physics.model import Model, compiled
+from tncorr.physics.superoperators import Superoperator
+from tncorr.physics.timeline import Timeline, timeline
+from tncorr.signals.boson_cut import warn_if_filled
+from tncorr.signals.refinement import Estimate, Tolerance, refine
+from tncorr.signals.relaxation import cool, relax
+from tncorr.signals.stationarity import relaxation_time, require_static, slowest_damping
+
+DEFAULT_RTOL = 1e-5
+
+
+def evolve(
+    model: Model,
+    state: Any,
+    t: float,
+    *,
+    start_time: float = 0,
+    method: Method | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
+) -> State:
+    """The state at time t, averaged over all records.
+
+    Args:
+        model: The monitored chain.
+        state: The state at `start_time`.
+        t: The final time, not before `start_time`.
+        start_time: The initial time, which matters for a modulated model.
+        method: `Exact()`, `Trotter(...)`, or None for the one that should be faster.
+        rtol: The error allowed in the mean of a local observable of unit norm. By default it is
+            1e-5, and a correlator that needs a more accurate state computes it again.
+        progress: As in `correlator`.
+
+    >>> import tncorr as tc
+    >>> later = tc.evolve(tc.Model(1, dissipators=[tc.Sm(0)]), tc.product_state("0"), 1.0)
+    >>> round(tc.expect(tc.Z(0), later), 6)
+    -0.264241
+    """
+    lindbladian = compiled(model).lindbladian
+    stop, start = checks.real_number(t, "t"), checks.real_number(start_time, "start_time")
+    if stop < start:
+        raise ValueError(
+            f"t = {stop:g} is before start_time = {start:g}: dissipation cannot be undone"
+        )
+    initial = as_state(state, model.dims)
+    advance = partial(_propagated, start, stop)
+    recipe = _Recipe(
+        lindbladian, timeline(model, start, stop), initial, stop - start, advance, as_method(method)
+    )
+    found = recipe.first(rtol, progress, "the evolved state")
+    if not lindbladian.driven or start == 0:
+        recipe.watch_bosons(model, initial, (0, stop - start))
+    return found
+
+
+def steady_state(
+    model: Model,
+    start: Any = None,
+    *,
+    method: Method | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
+) -> State:
+    """The state that `start` relaxes to.
+
+    Where conserved quantities allow several steady states, this is the one that has the
+    values they have in `start`. `stats["residual"]` is the size of 𝓛ρ.
+
+    Args:
+        model: The monitored chain. It must not depend on time.
+        start: The initial state; maximally mixed by default.
+        method: `Exact()`, `Trotter(...)`, or None for the one that should be faster.
+        rtol: As in `evolve`.
+        progress: As in `correlator`.
+
+    Warns:
+        ConvergenceWarning: If the state does not come to rest.
+
+    >>> import tncorr as tc
+    >>> model = tc.Model(1, hamiltonian=0.5 * tc.X(0), dissipators=[tc.Sm(0)])
+    >>> round(tc.expect(tc.Z(0), tc.steady_state(model)), 6)
+    -0.333333
+    """
+    lindbladian = compiled(model).lindbladian
+    require_static(model, "steady_state")
+    initial = maximally_mixed(model.dims) if start is None else as_state(start, model.dims, "start")
+    advance = partial(relax, slowest_damping(lindbladian))
+    duration = relaxation_time(lindbladian)
+    recipe = _Recipe(
+        lindbladian, timeline(model, 0, 0), initial, duration, advance, as_method(method)
+    )
+    found = recipe.first(rtol, progress, "the steady state")
+    recipe.watch_bosons(model, found, None)
+    return replace(found, _steady_under=model if found.converged is not False else None)
+
+
+def thermal_state(
+    model: Model,
+    beta: float,
+    *,
+    method: Method | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
+) -> State:
+    """The Gibbs state e^{−βH}/Z of the model's Hamiltonian. Dissipators play no part.
+
+    Args:
+        model: The chain. Its Hamiltonian must not depend on time.
+        beta: The inverse temperature, of either sign.
+        method: `Exact()`, `Trotter(...)`, or None for the one that should be faster.
+        rtol: As in `evolve`.
+        progress: As in `correlator`.
+
+    >>> import tncorr as tc
+    >>> round(tc.expect(tc.Z(0), tc.thermal_state(tc.Model(1, hamiltonian=tc.Z(0)), 0.5)), 6)
+    -0.462117
+    """
+    channels = [c for c in compiled(model).lindbladian.channels if c.kind == "commutator"]
+    beta = checks.real_number(beta, "beta")
+    if any(channel.drives for channel in channels):
+        raise ValueError("thermal_state needs a hamiltonian that does not depend on time")
+    # dρ/dβ = −½{H, ρ}
+    generator = Superoperator(
+        model.dims,
+        tuple(c._replace(kind="product").times(-math.copysign(1, beta)) for c in channels),
+    )
+    line = Timeline(np.zeros(0), np.array([generator.rates[()].max()]), {})
+    mixed = maximally_mixed(model.dims)
+    recipe = _Recipe(generator, line, mixed, abs(beta), partial(cool, abs(beta)), as_method(method))
+    found = recipe.first(rtol, progress, "the thermal state")
+    recipe.watch_bosons(model, found, None)
+    return found
+
+
+def _propagated(
+    start: float, stop: float, engine: Engine, vector: Any
+) -> tuple[Any, dict[str, float]]:
+    (final,) = engine.propagate(vector, start, [stop])
+    return final, {}
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """How to compute a state, at any tolerance."""
+
+    generator: Superoperator
+    timeline: Timeline
+    initial: State
+    duration: float
+    advance: Callable[[Engine, Any], tuple[Any, dict[str, float]]]
+    method: Method | None
+
+    def first(self, rtol: float | None, progress: bool | None, what: str) -> State:
+        tolerance = DEFAULT_RTOL if rtol is None else checks.positive_number(rtol, "rtol")
+        state = self.compute(tolerance, progress, what)
+        return replace(state, _recompute=self.compute) if rtol is None else state
+
+    def compute(self, rtol: float, progress: bool | None = None, what: str = "") -> State:
+        """The state; it warns of a missed tolerance if told `what` to call itself."""
+        initial = self.initial
+        if not what and initial.error > rtol / 2 and initial._recompute is not None:
+            initial = initial._recompute(rtol / 2)
+        tolerance = Tolerance(rtol, 0.0)
+        with Progress(progress) as bar, one_blas_thread():
+            problem = self._problem(initial._form, tolerance.first_accuracy, bar)
+            outcome = refine(problem, self._run, tolerance, _compare)
+        if what:
+            outcome.announce(what)
+        form, stats = outcome.estimate.payload
+        converged = initial.converged and outcome.converged
+        error = float(outcome.error.max()) + initial.error
+        return State(initial.dims, form, error, converged, outcome.stats | stats)
+
+    def watch_bosons(self, model: Model, state: State, times: tuple[float, float] | None) -> None:
+        if max(model.dims) > 2:
+            with one_blas_thread():
+                problem = self._problem(state._form, 1e-4, Progress(False))
+                warn_if_filled(model, problem, [len(model.dims) // 2], times)
+
+    def _problem(self, form: Form, accuracy: float, progress: Progress) -> Problem:
+        return Problem(
+            self.generator, self.timeline, form, self.method, self.duration, accuracy, progress
+        )
+
+    def _run(self, engine: Engine) -> Estimate:
+        final, stats = self.advance(engine, engine.initial(None, [], self.duration or 1.0))
+        return Estimate(np.zeros(1), 1.0, np.ones(1), payload=(engine.export(final), stats))
+
+
+def _compare(fine: Estimate, rough: Estimate) -> Array:
+    return np.array([distance(fine.payload[0], rough.payload[0])])

@@ -1,0 +1,50 @@
+"""The check that a state is stationary."""
+
+import math
+
+from tncorr.engines.problem import Problem
+from tncorr.engines.states import State
+from tncorr.physics.model import Model, compiled
+from tncorr.physics.superoperators import Superoperator
+
+
+def require_static(model: Model, what: str) -> None:
+    description = compiled(model)
+    if description.lindbladian.driven or any(
+        t.drives for c in description.detectors.values() for t in c
+    ):
+        raise ValueError(
+            f"{what} needs a model that does not depend on time, but this one is modulated"
+        )
+
+
+def slowest_damping(lindbladian: Superoperator) -> float:
+    """The smallest rate among the dissipators, or infinity if there is none."""
+    return float(lindbladian.channel_rates[lindbladian.dissipative].min(initial=math.inf))
+
+
+def distance_from_steady(model: Model, state: State, problem: Problem) -> float:
+    """Refuse a state that is not stationary, or return about how far it may yet move."""
+    if state._steady_under is model:
+        return 0.0
+    engine = problem.engine(1e-9)
+    drift = engine.drift(engine.initial(None, [], 1.0))
+    own_error = 0.0 if math.isnan(state.error) else state.error
+    unexplained = drift - engine.rate * (10 * own_error + 1e-13 * len(model.dims))
+    if unexplained <= 0:
+        return 0.0
+    # A slow channel beside a fast one gives a small drift that lasts long.
+    slowest = min(slowest_damping(compiled(model).lindbladian), engine.rate)
+    distance = unexplained / slowest
+    if distance > 1e-3:
+        raise ValueError(
+            f"state is not stationary: it changes at the rate {drift:.2g}. "
+            "Pass steady_state(model), or leave stationary at False"
+        )
+    return distance
+
+
+def relaxation_time(lindbladian: Superoperator) -> float:
+    """A guess at how long correlations last, for choosing an engine and its first settings."""
+    fastest = float(lindbladian.rates[()].max())
+    return 10 / min(slowest_damping(lindbladian), fastest) if fastest else 0.0
