@@ -11,12 +11,13 @@ from tncorr.engines.liouvillian import typical_entries
 from tncorr.engines.methods import Exact, Method, Trotter
 from tncorr.engines.protocol import Engine
 from tncorr.engines.trotter import TrotterEngine
-from tncorr.engines.tuning import tune
+from tncorr.engines.tuning import Target, tune
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 
 _EXACT_ACCURACY = 1e-11
-"""The exact engine never aims lower than this: further digits cost it little."""
+_SMALL_CHAIN = 64
+"""A Hilbert dimension at which the bonds stay small whatever the cutoff."""
 
 
 class Problem:
@@ -33,25 +34,26 @@ class Problem:
         progress: Progress,
     ) -> None:
         self._duration, self._progress = duration, progress
-        self._phase = float(timeline.rates.max()) * duration
         self.method = method or _cheaper(lindbladian, timeline, form, duration, accuracy)
         kind = ExactSystem if isinstance(self.method, Exact) else ChainSystem
         self.system: ExactSystem | ChainSystem = kind(lindbladian, timeline, form)
 
-    def engine(
-        self, accuracy: float, rough: bool = False, longest_phase: float = math.inf
-    ) -> Engine:
-        """A fresh run. The rough twin of a run is made with the same accuracy."""
-        system = self.system
+    def first_accuracy(self, needed: float) -> float:
+        """What to aim at: lower than is needed, where further digits cost little."""
+        if isinstance(self.system, ExactSystem):
+            return min(needed, _EXACT_ACCURACY)
+        return needed / 4 if math.prod(self.system.dims[:8]) <= _SMALL_CHAIN else needed
+
+    def engine(self, target: Target | float, rough: bool = False) -> Engine:
+        """A fresh run, or its rough twin. A number stands for a target of that accuracy."""
+        system, target = self.system, target if isinstance(target, Target) else Target(target)
         if isinstance(system, ExactSystem):
-            target = min(accuracy, _EXACT_ACCURACY) * (30 if rough else 1)
-            return ExactEngine(system, target, self._progress)
+            accuracy = min(target.accuracy, _EXACT_ACCURACY) * (30 if rough else 1)
+            return ExactEngine(system, accuracy, self._progress)
         assert isinstance(self.method, Trotter)
-        cone = system.cone(self._duration)
-        tuning = tune(
-            self.method, accuracy, rough, longest_phase, self._phase, cone, system.damping
+        return TrotterEngine(
+            system, tune(self.method, target, rough, system, self._duration), self._progress
         )
-        return TrotterEngine(system, tuning, self._progress)
 
 
 def _cheaper(

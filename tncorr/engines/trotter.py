@@ -31,7 +31,7 @@ from tncorr.network.zip_up import multiply_compressed
 from tncorr.physics.superoperators import Superoperator
 
 _FIRST_CHUNK = 32
-_DISCARD_SHARE = 0.1
+_DISCARD_SHARE = 0.25
 """The part of the root-sum-square of all dropped norms that is counted as error for certain."""
 
 

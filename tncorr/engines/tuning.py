@@ -8,17 +8,28 @@ constants are first guesses, fitted on random chains; no reported error rests on
 import math
 from dataclasses import dataclass
 
+from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.methods import Trotter
 from tncorr.network.schemes import BLANES_MOAN, OMELYAN, STRANG, Scheme
 
-ROUGHNESS = 6.0
+ROUGHNESS = 5.0
 """How many times less accurate the twin aims to be."""
 
 _LONGEST_PHASE = 3.3
-_STRONGEST_WEIGHT = 0.6
-_MOST_SUPPRESSION = 3e-5
+_STRONGEST_WEIGHT = 0.72
+_MOST_SUPPRESSION = 1e-3
 """The least that weights may leave of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """What error control asks of a run."""
+
+    accuracy: float
+    longest_phase: float = math.inf
+    """A limit on the step times the rate."""
+    weighted: bool = True
 
 
 @dataclass(frozen=True)
@@ -44,25 +55,16 @@ class Tuning:
 
 
 def tune(
-    method: Trotter,
-    accuracy: float,
-    rough: bool,
-    longest_phase: float,
-    total_phase: float,
-    cone: float,
-    damping: float,
+    method: Trotter, target: Target, rough: bool, system: ChainSystem, duration: float
 ) -> Tuning:
-    """The settings for one run.
-
-    `total_phase` is the rate times the whole evolution's duration, `cone` the number of sites
-    that an operator spreads over in it, and `damping` the largest dissipative rate.
-    """
+    """The settings for one run, whose evolutions last about `duration` in all."""
+    accuracy, total_phase = target.accuracy, float(system.timeline.rates.max()) * duration
     order = method.order
-    if order is None and method.dt is not None and method.dt * damping > 8:
+    if order is None and method.dt is not None and method.dt * system.damping > 8:
         # Fourth-order schemes step backward in time, which strong damping would amplify.
         order = 2
     phase = 25 * math.sqrt(accuracy) if order == 2 else 55 * accuracy**0.25
-    phase = min(phase, longest_phase, _LONGEST_PHASE)
+    phase = min(phase, target.longest_phase or math.inf, _LONGEST_PHASE)
     scheme, subdivision = (STRANG if order == 2 else BLANES_MOAN), 1
     if method.dt is not None:
         subdivision = 2 if rough else 1
@@ -74,7 +76,8 @@ def tune(
     if method.cutoff is None:
         steps = total_phase / phase if method.dt is None else total_phase / _LONGEST_PHASE
         cutoff = accuracy / min(max(1.0, steps / 5), 100)
-        weight = max(_STRONGEST_WEIGHT, _MOST_SUPPRESSION ** (1 / cone))
+        weight = max(_STRONGEST_WEIGHT, _MOST_SUPPRESSION ** (1 / system.cone(duration)))
+        weight = weight if target.weighted else 1.0
     else:
         cutoff, weight = method.cutoff, 1.0
     return Tuning(

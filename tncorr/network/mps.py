@@ -31,6 +31,11 @@ class Truncation:
     largest_bond: int = 1
     capped: bool = False
 
+    def note(self, bond: int, capped: bool) -> None:
+        if bond > self.largest_bond:
+            self.largest_bond = bond
+        self.capped |= capped
+
 
 @dataclass
 class Mps:
@@ -136,8 +141,7 @@ class Mps:
             matrix, self.relative(truncation.cutoff), truncation.max_bond
         )
         self.book(dropped)
-        truncation.capped |= capped
-        truncation.largest_bond = max(truncation.largest_bond, len(rest))
+        truncation.note(len(rest), capped)
         return basis, rest
 
     def map_site(self, site: int, matrix: Array) -> None:

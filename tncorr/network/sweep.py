@@ -5,13 +5,19 @@ singular values is the best truncation. A gate that only touches the background 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from tncorr.common.arrays import Array
 from tncorr.network.exponential import Exponential
 from tncorr.network.gates import Exponentials
 from tncorr.network.mps import Mps, Truncation
 from tncorr.network.schemes import Scheme
+from tncorr.network.split import qr, quick_qr, truncate
+
+_Split = Callable[[Array], tuple[Array, Array]]
+
+_GATES_BETWEEN_RESCALINGS = 16
 
 
 class Bounds(NamedTuple):
@@ -34,59 +40,92 @@ def trotter_steps(
     """Evolve `vector` in place from `start` to `stop`, yielding the time after each layer."""
     # Steps that differ only by rounding share their gates.
     step, sign = float(f"{abs(stop - start) / steps:.14e}"), math.copysign(1, stop - start)
+    width, allowed = gates.row.width, bounds.allowed
     # Each part keeps its own clock, which preserves the scheme's order under a drive.
-    clocks = [start] * gates.row.width
+    # One site gets a second, empty part; otherwise all its layers would be joined into one.
+    clocks = [start] * max(width, 2)
     for part, length in scheme.layers(len(clocks), steps):
-        _sweep(vector, gates, part, clocks[part], length * step, truncation, bounds)
+        low = max(vector.first - width + 1, allowed.start)
+        positions = range(
+            low + (part - low) % width, min(vector.stop, allowed.stop - width + 1), width
+        )
+        if positions and part < width:
+            layer = [gates.gate(position, clocks[part], length * step) for position in positions]
+            _apply_layer(vector, positions, layer, truncation)
+            vector.trim(truncation.cutoff, bounds.pinned)
         clocks[part] += sign * length * step
         yield clocks[part]
 
 
-def _sweep(
-    vector: Mps,
-    gates: Exponentials,
-    part: int,
-    clock: float,
-    duration: float,
-    truncation: Truncation,
-    bounds: Bounds,
+def _apply_layer(
+    vector: Mps, positions: range, layer: list[Exponential], truncation: Truncation
 ) -> None:
-    width = gates.row.width
-    low = max(vector.first - width + 1, bounds.allowed.start)
-    positions = range(
-        low + (part - low) % width, min(vector.stop, bounds.allowed.stop - width + 1), width
-    )
-    if not positions:
-        return
+    """Sweep from the end that is nearer to the centre, and leave the centre at the other."""
+    width = positions.step
     vector.cover(positions[0], positions[-1] + width)
     rightward = 2 * vector.centre < len(vector.tensors)
-    for position in positions if rightward else reversed(positions):
-        index = position - vector.first
-        vector.move_centre(min(max(vector.centre, index), index + width - 1))
-        _apply(vector, index, width, gates.gate(position, clock, duration), rightward, truncation)
-    vector.move_centre(len(vector.tensors) - 1 if rightward else 0)
-    vector.trim(truncation.cutoff, bounds.pinned)
+    starts = [position - vector.first for position in positions]
+    if not rightward:
+        starts, layer = starts[::-1], layer[::-1]
+    vector.move_centre(min(max(vector.centre, starts[0]), starts[0] + width - 1))
+    tensors, cutoff = vector.tensors, vector.relative(truncation.cutoff)
+    orthogonalise = quick_qr if cutoff > 1e-8 else qr
+    restore = _split_rightward if rightward else _split_leftward
+    dropped = 0.0
+
+    def split(matrix: Array) -> tuple[Array, Array]:
+        nonlocal dropped
+        basis, rest, weight, capped = truncate(matrix, cutoff, truncation.max_bond)
+        dropped += weight
+        truncation.note(len(rest), capped)
+        return basis, rest
+
+    for count, (start, gate) in enumerate(zip(starts, layer, strict=True)):
+        centre = start if rightward else start + width - 1
+        if count and rightward:
+            left, size, right = tensors[centre - 1].shape
+            basis, rest = orthogonalise(tensors[centre - 1].reshape(-1, right))
+            tensors[centre - 1] = basis.reshape(left, size, -1)
+            tensor = tensors[centre]
+            tensors[centre] = rest.dot(tensor.reshape(right, -1)).reshape(-1, *tensor.shape[1:])
+        elif count:
+            left, size, right = tensors[centre + 1].shape
+            basis, rest = orthogonalise(tensors[centre + 1].reshape(left, -1).T)
+            tensors[centre + 1] = basis.T.reshape(-1, size, right)
+            tensor = tensors[centre]
+            tensors[centre] = tensor.reshape(-1, left).dot(rest.T).reshape(*tensor.shape[:2], -1)
+        if count and not count % _GATES_BETWEEN_RESCALINGS:
+            vector.set_centre(centre, tensors[centre])
+        block = tensors[start]
+        for tensor in tensors[start + 1 : start + width]:
+            block = block.reshape(-1, len(tensor)).dot(tensor.reshape(len(tensor), -1))
+        block = gate @ block.reshape(len(tensors[start]), -1, tensors[start + width - 1].shape[2])
+        restore(tensors, start, width, block, split)
+    centre = starts[-1] + width - 1 if rightward else starts[-1]
+    vector.set_centre(centre, tensors[centre])
+    vector.book(dropped)
+    vector.move_centre(len(tensors) - 1 if rightward else 0)
 
 
-def _apply(
-    vector: Mps, index: int, width: int, gate: Exponential, rightward: bool, truncation: Truncation
+def _split_rightward(
+    tensors: list[Array], start: int, width: int, block: Array, split: _Split
 ) -> None:
-    """Apply a gate to the sites that hold the centre, and leave the centre at their far end."""
-    tensors = vector.tensors
-    sizes = [tensor.shape[1] for tensor in tensors[index : index + width]]
-    left, right = len(tensors[index]), tensors[index + width - 1].shape[2]
-    block = tensors[index]
-    for tensor in tensors[index + 1 : index + width]:
-        block = block.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
-    block = gate @ block.reshape(left, -1, right)
-    if rightward:
-        for offset, size in enumerate(sizes[:-1]):
-            basis, block = vector.factor(block.reshape(left * size, -1), truncation)
-            tensors[index + offset], left = basis.reshape(left, size, -1), len(block)
-        vector.set_centre(index + width - 1, block.reshape(left, -1, right))
-    else:
-        for offset in range(width - 1, 0, -1):
-            basis, rest = vector.factor(block.reshape(-1, sizes[offset] * right).T, truncation)
-            tensors[index + offset] = basis.T.reshape(-1, sizes[offset], right)
-            block, right = rest.T, len(rest)
-        vector.set_centre(index, block.reshape(left, -1, right))
+    """Split a block back into its sites, leaving the centre on the last."""
+    left, _, right = block.shape
+    for index in range(start, start + width - 1):
+        size = tensors[index].shape[1]
+        basis, block = split(block.reshape(left * size, -1))
+        tensors[index], left = basis.reshape(left, size, -1), len(block)
+    tensors[start + width - 1] = block.reshape(left, -1, right)
+
+
+def _split_leftward(
+    tensors: list[Array], start: int, width: int, block: Array, split: _Split
+) -> None:
+    """Split a block back into its sites, leaving the centre on the first."""
+    left, _, right = block.shape
+    for index in range(start + width - 1, start, -1):
+        size = tensors[index].shape[1]
+        basis, rest = split(block.reshape(-1, size * right).T)
+        tensors[index], block, right = basis.T.reshape(-1, size, right), rest.T, len(rest)
+    tensors[start] = block.reshape(left, -1, right)

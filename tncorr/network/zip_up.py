@@ -1,7 +1,5 @@
 """Multiplying an MPS by an MPO on the whole chain without forming the full product."""
 
-import os
-
 import numpy as np
 
 from tncorr.common.arrays import Array
@@ -13,29 +11,6 @@ def multiply_compressed(cores: list[Array], vector: Mps, truncation: Truncation)
     vector.move_centre(0)
     loose = Truncation(truncation.cutoff / 2, 2 * truncation.max_bond)
     tensors = vector.tensors
-    if os.environ.get("QUIMB") and len(cores) > 1:
-        import quimb.tensor as qtn
-
-        a = qtn.MatrixProductState(
-            [tensors[0][0], *tensors[1:-1], tensors[-1][..., 0]], shape="lpr"
-        )
-        m = qtn.MatrixProductOperator([cores[0][0], *cores[1:-1], cores[-1][..., 0]], shape="ludr")
-        r = qtn.tensor_network_1d_compress(
-            a.gate_with_op_lazy(m),
-            max_bond=loose.max_bond,
-            cutoff=vector.relative(loose.cutoff) ** 2,
-            cutoff_mode="rsum2",
-            method="zipup",
-            canonize=False,
-            sweep_reverse=True,
-            permute_arrays="lpr",
-            compress_opts={"method": os.environ["QUIMB"]},
-        )
-        arrays = list(r.arrays)
-        tensors[:] = [arrays[0][None], *arrays[1:-1], arrays[-1][..., None]]
-        vector.set_centre(len(cores) - 1, tensors[-1])
-        vector.move_centre(0, truncation)
-        return
     carry = np.ones((1, 1, 1))
     for site, core in enumerate(cores):
         left, (bond, size, right) = len(carry), tensors[site].shape

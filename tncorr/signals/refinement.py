@@ -14,14 +14,13 @@ from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.methods import Exact, Trotter, is_single_run
 from tncorr.engines.problem import Problem
 from tncorr.engines.protocol import Engine, Ledger
+from tncorr.engines.tuning import Target
 
-AIM = 0.25
+AIM = 0.2
 """A run aims at this fraction of the tolerance."""
 
 _BEST_ACCURACY = 1e-14
 _MOST_ROUNDS = 8
-_SHARED = 0.5
-"""Two runs can agree by chance at one entry, so each gets this much of the largest difference."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,6 @@ class Outcome:
     converged: bool | None
     stats: dict[str, Any]
     advice: str
-    accuracy: float
 
     def announce(self, what: str) -> None:
         """Warn if the values cannot be trusted to the tolerance."""
@@ -90,19 +88,17 @@ def refine(
 ) -> Outcome:
     """Repeat `run` on ever more accurate engines, and return the last with its error."""
     started, method = time.perf_counter(), problem.method
-    accuracy, longest_phase, runs = tolerance.first_accuracy, math.inf, 0
+    target, runs = Target(problem.first_accuracy(tolerance.first_accuracy)), 0
 
     def attempt(rough: bool) -> tuple[Estimate, Ledger]:
         nonlocal runs
         runs += 1
-        engine = problem.engine(accuracy, rough, longest_phase)
+        engine = problem.engine(target, rough)
         return run(engine), engine.ledger
 
     def outcome(error: Array, converged: bool | None, advice: str) -> Outcome:
         stats = _stats(method, ledger, runs, time.perf_counter() - started)
-        return Outcome(
-            fine, error, tolerance.allowed(fine.signal), converged, stats, advice, accuracy
-        )
+        return Outcome(fine, error, tolerance.allowed(fine.signal), converged, stats, advice)
 
     if is_single_run(method):
         fine, ledger = attempt(rough=False)
@@ -112,57 +108,47 @@ def refine(
     while True:
         rough = None
         if isinstance(method, Trotter):
-            # The cheap twin goes first, since it tells how large the signal is.
-            rough, rough_ledger = attempt(rough=True)
-            wanted = max(
-                AIM * tolerance.allowed(rough.signal) / _typical(rough.gain), _BEST_ACCURACY
-            )
-            if (
-                wanted < accuracy / 1.5
-                and not (excesses or rough_ledger.capped or rough_ledger.obstacle)
-                and runs < 3
-            ):
-                accuracy = (
-                    max(wanted, accuracy * 1e-2)
-                    if runs == 1 and wanted < accuracy * 1e-3
-                    else wanted
-                )
+            # The cheap twin goes first, since it tells how small the signal is.
+            rough, ledger = attempt(rough=True)
+            needed = AIM * tolerance.allowed(rough.signal) / float(rough.gain.max())
+            wanted = max(problem.first_accuracy(needed), _BEST_ACCURACY, target.accuracy / 300)
+            if wanted < target.accuracy / 1.25 and not (excesses or _obstacle(method, ledger)):
+                target = Target(wanted)
                 continue
         fine, ledger = attempt(rough=False)
         if rough is None and ledger.approximate and not ledger.obstacle:
             rough, _ = attempt(rough=True)
-        error = ledger.floor * fine.gain + fine.known_error + 4 * EPSILON * np.abs(fine.values)
-        if rough is not None:
-            difference = compare(fine, rough) * _safety(method)
-            error = error + np.maximum(
-                difference, _SHARED * (difference / fine.gain).max() * fine.gain
-            )
+        # Two runs can agree by chance at one entry, so every entry gets the largest difference.
+        measured = (
+            0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * _share(method)
+        )
+        error = max(ledger.floor, measured) * fine.gain + fine.known_error
+        error += 4 * EPSILON * np.abs(fine.values)
         excess = float(error.max()) / max(tolerance.allowed(fine.signal), 1e-300)
         if advice := _obstacle(method, ledger):
-            return outcome(
-                error + ledger.capped * math.sqrt(ledger.discarded) * fine.gain, False, advice
-            )
+            return outcome(error + ledger.capped * ledger.discarded**0.5 * fine.gain, False, advice)
         if excess <= 1:
             return outcome(error, True, "")
         excesses.append(excess)
-        if _stalled(method, excesses) or accuracy <= _BEST_ACCURACY:
+        if _stalled(method, excesses) or target.accuracy <= _BEST_ACCURACY:
             return outcome(error, False, _advice(method))
-        if isinstance(method, Exact):
-            accuracy = min(accuracy, problem.engine(accuracy).accuracy)
-        factor = min(max(0.5 / excess, 1e-3), 0.3)
-        accuracy = max(accuracy * factor, _BEST_ACCURACY)
-        # Output times may have kept the steps below their limit; make sure that they shrink.
-        if len(excesses) > 1 and ledger.phase:
-            longest_phase = ledger.phase * max(factor**0.25, 0.5)
+        factor = min(max(0.6 / excess, 0.02), 0.4)
+        target = Target(
+            max(target.accuracy * factor, _BEST_ACCURACY),
+            # Output times may have kept the steps below their limit; make sure that they shrink.
+            ledger.phase * max(factor**0.25, 0.5) if len(excesses) > 1 else math.inf,
+            # An error far above what was dropped means that long strings matter here.
+            target.weighted and measured < 10 * ledger.floor,
+        )
 
 
-def _typical(gain: Array) -> float:
-    return max(1.0, float(gain.max()) / 4)
+def _share(method: Exact | Trotter) -> float:
+    """The error counted for a difference between the twins.
 
-
-def _safety(method: Exact | Trotter) -> float:
-    """With `dt` fixed the twin halves the steps, and the difference is less than the error."""
-    return 2.0 if isinstance(method, Trotter) and method.dt is not None else 1.0
+    The difference is about four times the result's own error. But with `dt` fixed it is the
+    twin that has the shorter steps, and the difference falls short of that error.
+    """
+    return 2.0 if isinstance(method, Trotter) and method.dt is not None else 0.6
 
 
 def _stalled(method: Exact | Trotter, excesses: list[float]) -> bool:
