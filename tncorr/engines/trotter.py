@@ -31,8 +31,6 @@ from tncorr.network.zip_up import multiply_compressed
 from tncorr.physics.superoperators import Superoperator
 
 _FIRST_CHUNK = 32
-_DISCARD_SHARE = 0.25
-"""The part of the root-sum-square of all dropped norms that is counted as error for certain."""
 
 
 @dataclass(frozen=True)
@@ -194,7 +192,9 @@ class TrotterEngine:
         ledger.bond = max(ledger.bond, self._truncation.largest_bond)
         ledger.capped |= self._truncation.capped
         ledger.discarded = max(ledger.discarded, mps.discarded)
-        ledger.floor = max(ledger.floor, _DISCARD_SHARE * math.sqrt(mps.discarded))
+        # A few dropped parts can show in full; of many, most are orthogonal to what is read.
+        dropped = math.sqrt(mps.discarded)
+        ledger.floor = max(ledger.floor, dropped / 4, min(dropped, 2 * self.tuning.cutoff))
 
     def insert(self, vector: Vector, probe: Probe, time: float) -> Vector:
         if probe is None:

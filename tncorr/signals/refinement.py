@@ -148,7 +148,7 @@ def _share(method: Exact | Trotter) -> float:
     The difference is about four times the result's own error. But with `dt` fixed it is the
     twin that has the shorter steps, and the difference falls short of that error.
     """
-    return 2.0 if isinstance(method, Trotter) and method.dt is not None else 0.6
+    return 2.0 if isinstance(method, Trotter) and method.dt is not None else 0.8
 
 
 def _stalled(method: Exact | Trotter, excesses: list[float]) -> bool:

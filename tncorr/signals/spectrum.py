@@ -129,14 +129,15 @@ def _estimate(
     ahead, behind = np.split(found.values[:, column], 2, axis=1)
     unit = 1 / (engine.rate or 1.0)
     smooth = (ahead + behind.conj()) / unit * response[:, None]
+    # A counter's floor is its mean rate, which holds the scale once and not twice.
     floors = np.array(
         [
-            s.constant + mean if s.counts else s.white_noise
+            (s.constant + mean) / s.scale if s.counts else s.white_noise
             for s, mean in zip(signals, found.means, strict=True)
         ]
     )
     own = pairs[:, 0] == pairs[:, 1]
-    counts = np.array([signal.counts for signal in signals])[pairs[:, 0]]
+    counts = np.array([signal.counts / abs(signal.scale) for signal in signals])[pairs[:, 0]]
     gain = (2 * found.gain[:, None] + own * counts) / unit * response[:, None]
     plateaus = np.mean(np.split(found.plateaus[column], 2), axis=0)
     return Estimate(
