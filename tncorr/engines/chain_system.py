@@ -9,6 +9,7 @@ from tncorr.common.arrays import Array
 from tncorr.engines.forms import Form
 from tncorr.network import mpo
 from tncorr.network.channels import channels_mpo
+from tncorr.network.clusters import Clusters
 from tncorr.network.gates import GateRow
 from tncorr.network.mpo import Mpo
 from tncorr.network.sources import Source
@@ -26,6 +27,7 @@ class ChainSystem:
         self.dims = lindbladian.dims
         self.sizes = [dim**2 for dim in self.dims]
         self.row = GateRow(lindbladian)
+        self.clusters = Clusters(self.row)
         self._mpos: dict[Superoperator, Realised[Mpo]] = {}
         rates = lindbladian.channel_rates
         if lindbladian.driven:

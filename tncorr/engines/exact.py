@@ -121,7 +121,7 @@ class ExactEngine:
         self.driven = system.lindbladian.driven
         self._exponentials: dict[tuple[bool, float], Array] = {}
 
-    def identity(self) -> Vector:
+    def identity(self, care: float = 1.0) -> Vector:
         return Vector(np.eye(self.system.side).reshape(-1, 1), backward=True)
 
     def initial(

@@ -48,8 +48,8 @@ class Engine(Protocol):
     outputs_per_node: float
     """Times are read off a polynomial once there are this many for each of its nodes."""
 
-    def identity(self) -> Any:
-        """The observable whose overlap is the trace."""
+    def identity(self, care: float = 1.0) -> Any:
+        """The observable whose overlap is the trace, to be evolved `care` times more accurately."""
 
     def initial(
         self, observables: Sequence[Any] | None, probes: Sequence[Probe], duration: float

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple, Protocol
 
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.tuning import Tuning
 from tncorr.network import mpo
 from tncorr.network.basis import chain_weights
+from tncorr.network.clusters import LARGEST
 from tncorr.network.gates import Exponentials
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Mps, Truncation
-from tncorr.network.schemes import STRANG
+from tncorr.network.schemes import BLANES_MOAN, STRANG, Scheme
 from tncorr.network.sources import Source
 from tncorr.network.sweep import Bounds, trotter_steps
 from tncorr.network.taylor import TaylorSeries, exponents, source_terms
@@ -19,15 +22,26 @@ from tncorr.physics.superoperators import Superoperator
 
 Watcher = Callable[[float, Mps], None]
 
+_MANY_STEPS = 200
+
+
+class Pace(NamedTuple):
+    """How to cross one stretch."""
+
+    steps: int
+    scheme: Scheme = STRANG
+    cutoff_share: float = 1.0
+    known_error: float = 0.0
+
 
 class Stepper(Protocol):
-    def steps(self, duration: float, rate: float) -> int:
-        """How many steps a stretch takes."""
+    def pace(self, duration: float, rate: float) -> Pace:
+        """The steps for a stretch."""
 
     def advance(
-        self, vector: Mps, start: float, stop: float, steps: int, bounds: Bounds, watch: Watcher
+        self, vector: Mps, start: float, stop: float, pace: Pace, bounds: Bounds, watch: Watcher
     ) -> Mps:
-        """The vector after that many steps."""
+        """The vector after those steps."""
 
 
 class GateStepper:
@@ -37,26 +51,54 @@ class GateStepper:
         tuning: Tuning,
         truncation: Truncation,
         backward: bool,
+        weight: float,
         sources: Sequence[Source],
     ) -> None:
-        self._tuning, self._truncation = tuning, truncation
-        self._gates = Exponentials(system.row, backward, tuning.weight, sources)
+        self._tuning, self._truncation, self._clusters = tuning, truncation, system.clusters
+        self._gates = Exponentials(system.row, backward, weight, sources)
         static = not (system.lindbladian.driven or any(source.driven for source in sources))
         self._commuting = static and (system.row.count == 1 or not (system.coupling or sources))
-
-    def steps(self, duration: float, rate: float) -> int:
-        return (
-            1 if self._commuting and self._tuning.dt is None else self._tuning.steps(duration, rate)
+        self._may_stride = (
+            static and not sources and system.row.width == 2 and system.lindbladian.conserves_trace
         )
 
+    def pace(self, duration: float, rate: float) -> Pace:
+        tuning = self._tuning
+        steps = tuning.steps(duration, rate)
+        if self._commuting:
+            return Pace(1 if tuning.dt is None else steps)
+        if tuning.dt is not None:
+            return Pace(steps, tuning.scheme)
+        if steps > _MANY_STEPS and self._may_stride and (stride := self._stride(duration, steps)):
+            return stride
+        fraction = duration * rate / (steps * tuning.phase)
+        # Two schemes can agree by chance, so a part of the expected error always counts.
+        expected = 0.0 if tuning.order == 2 else tuning.expected_error(duration * rate / steps)
+        if fraction > 0.5 or not tuning.automatic_cutoff:
+            return Pace(steps, tuning.scheme, known_error=expected / 2)
+        # A short step makes small new components, which the full cutoff would drop every time.
+        return Pace(steps, tuning.short_scheme, max(0.3, (2 * fraction) ** 0.75), 3 * expected)
+
+    def _stride(self, duration: float, steps: int) -> Pace | None:
+        """Far fewer steps than the rate calls for, if every cluster of sites allows that."""
+        if self._clusters.size > min(LARGEST, steps):
+            return None
+        schemes = {None: [STRANG, BLANES_MOAN], 2: [STRANG], 4: [BLANES_MOAN]}[self._tuning.order]
+        for doublings, scheme in product(range(int(math.log2(steps)) - 1), schemes):
+            error = self._clusters.error(scheme, duration, doublings, self._tuning.accuracy)
+            if error < math.inf:
+                return Pace(2**doublings, scheme, known_error=error)
+        return None
+
     def advance(
-        self, vector: Mps, start: float, stop: float, steps: int, bounds: Bounds, watch: Watcher
+        self, vector: Mps, start: float, stop: float, pace: Pace, bounds: Bounds, watch: Watcher
     ) -> Mps:
         vector = vector.copy()
-        scheme = STRANG if self._commuting else self._tuning.scheme
+        truncation = replace(self._truncation, cutoff=self._truncation.cutoff * pace.cutoff_share)
         for time in trotter_steps(
-            vector, self._gates, scheme, start, stop, steps, self._truncation, bounds
+            vector, self._gates, pace.scheme, start, stop, pace.steps, truncation, bounds
         ):
+            self._truncation.note(truncation.largest_bond, truncation.capped)
             watch(time, vector)
         return vector
 
@@ -70,32 +112,31 @@ class SeriesStepper:
         tuning: Tuning,
         truncation: Truncation,
         backward: bool,
+        weight: float,
         sources: Sequence[Source],
     ) -> None:
         self._system, self._tuning, self._truncation = system, tuning, truncation
-        self._backward, self._sources = backward, sources
+        self._backward, self._weight, self._sources = backward, weight, sources
         self._driven = system.lindbladian.driven or any(source.driven for source in sources)
         self._order = tuning.order or (4 if tuning.dt else None)
         self._static: TaylorSeries | None = None
         self._longest = math.inf
 
-    def steps(self, duration: float, rate: float) -> int:
+    def pace(self, duration: float, rate: float) -> Pace:
         tuning = self._tuning
-        if tuning.dt is not None or not (self._driven or self._order):
-            return (
-                tuning.steps(duration, rate)
-                if tuning.dt
-                else max(1, math.ceil(duration * rate / 4))
-            )
+        if tuning.dt is not None:
+            return Pace(tuning.steps(duration, rate))
+        if not (self._driven or self._order):
+            return Pace(max(1, math.ceil(duration * rate / 4)))
         # These steps err more than the splitting schemes', and the twin has no cheaper scheme.
-        rate *= 6 if self._order else 1.5
-        return tuning.steps(duration, rate) * (1 if tuning.rough or tuning.order == 2 else 2)
+        steps = tuning.steps(duration, rate * (6 if self._order else 1.5))
+        return Pace(steps * (1 if tuning.rough or tuning.order == 2 else 2))
 
     def advance(
-        self, vector: Mps, start: float, stop: float, steps: int, bounds: Bounds, watch: Watcher
+        self, vector: Mps, start: float, stop: float, pace: Pace, bounds: Bounds, watch: Watcher
     ) -> Mps:
-        span = (stop - start) / steps
-        for step in range(steps):
+        span = (stop - start) / pace.steps
+        for step in range(pace.steps):
             time = start + step * span
             if self._driven:
                 for generator, duration in exponents(self._generator, time, span, driven=True):
@@ -124,7 +165,7 @@ class SeriesStepper:
 
     def _generator(self, time: float) -> Mpo:
         system = self._system
-        factors = chain_weights(system.sizes, self._tuning.weight)
+        factors = chain_weights(system.sizes, self._weight)
 
         def prepared(superoperator: Superoperator) -> Mpo:
             operator = system.mpo(superoperator, time).padded(system.sizes, 0, len(factors))

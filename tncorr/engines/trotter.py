@@ -7,7 +7,7 @@ sites that those windows can see. Both are stored with their non-identity compon
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from tncorr.engines.chain_system import ChainSystem, sites_of
 from tncorr.engines.distance import local_size
 from tncorr.engines.forms import Chain, Form, Product, identity_background
 from tncorr.engines.protocol import Ledger, Probe
-from tncorr.engines.steppers import GateStepper, SeriesStepper, Stepper
+from tncorr.engines.steppers import GateStepper, SeriesStepper, Stepper, Watcher
 from tncorr.engines.translation import Translations
 from tncorr.engines.tuning import Tuning
 from tncorr.network import light_cone, mpo
@@ -31,6 +31,8 @@ from tncorr.network.zip_up import multiply_compressed
 from tncorr.physics.superoperators import Superoperator
 
 _FIRST_CHUNK = 32
+_PATIENCE, _MOST_STEPS = 5_000, 200_000
+"""After the first number of steps, an evolution that needs the second still is given up."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,11 @@ class Vector:
     mps: Mps
     backward: bool
     bounds: Bounds
+    weight: float
     untouched: bool = True
     """Whether nothing has been inserted: the identity, or a state of unit trace."""
+    cutoff_share: float = 1.0
+    step_error: float = 0.0
 
 
 class TrotterEngine:
@@ -52,19 +57,18 @@ class TrotterEngine:
         self.outputs_per_node = 1.0 if tuning.dt is None else math.inf
         self._truncation = Truncation(tuning.cutoff, tuning.max_bond)
         self._everywhere = range(len(system.dims))
-        self._weights = chain_weights(system.sizes, tuning.weight)
-        self._metric = chain_weights(system.sizes, tuning.weight**-2)
-        self._inverse = chain_weights(system.sizes, 1 / tuning.weight)
-        self._steppers: dict[bool, Stepper] = {}
+        self._factors = cache(partial(chain_weights, system.sizes))
+        self._steppers: dict[tuple[bool, float], Stepper] = {}
         self._insertions: dict[Superoperator, Mpo] = {}
         self._translations = Translations(system.row)
 
-    def identity(self) -> Vector:
+    def identity(self, care: float = 1.0) -> Vector:
         background = identity_background(self.system.dims)
         mps = Mps(
             background, 0, [background[0][None, :, None]], absolute=self.tuning.automatic_cutoff
         )
-        return Vector(mps, True, Bounds(self._everywhere))
+        share = 1 / care if self.tuning.automatic_cutoff else 1.0
+        return Vector(mps, True, Bounds(self._everywhere), self.tuning.weight, cutoff_share=share)
 
     def initial(
         self, observables: Sequence[Vector] | None, probes: Sequence[Probe], duration: float
@@ -72,7 +76,10 @@ class TrotterEngine:
         allowed = (
             self._everywhere if observables is None else self._region(observables, probes, duration)
         )
-        mps = self.system.form.chain(allowed, self._truncation).rescaled(self._weights)
+        product, weight = isinstance(self.system.form, Product), self.tuning.weight
+        if product and observables is not None and self.system.has_gates():
+            weight = self.tuning.state_weight(self.system.cone(duration))
+        mps = self.system.form.chain(allowed, self._truncation).rescaled(self._factors(weight))
         if isinstance(self.system.form, Product):
             pinned = self.system.moving_sites(self.system.form.sites, allowed)
             if pinned:
@@ -83,7 +90,7 @@ class TrotterEngine:
         if pinned and duration:
             mps.cover(pinned.start, pinned.stop)
         mps.normalise_trace()
-        return Vector(mps, False, Bounds(allowed, pinned))
+        return Vector(mps, False, Bounds(allowed, pinned), weight)
 
     def _region(
         self, observables: Sequence[Vector], probes: Sequence[Probe], duration: float
@@ -120,7 +127,8 @@ class TrotterEngine:
             yield from (replace(vector, mps=mps) for mps in moved)
             return
         moved, touched = [], [vector.mps.first, vector.mps.stop]
-        for mps in self._evolve(vector, start, times, sources, touched):
+        for reached in self._evolve(vector, start, times, sources, touched):
+            mps = reached.mps
             if vector.untouched and not vector.backward:
                 drift = math.expm1(min(mps.normalise_trace(), 700))
                 if self.system.lindbladian.conserves_trace:
@@ -130,7 +138,7 @@ class TrotterEngine:
                 moved.append(mps)
                 if len(moved) == len(times):
                     self._translations.keep(vector.mps, start, times, range(*touched), moved)
-            yield replace(vector, mps=mps)
+            yield reached
 
     def _evolve(
         self,
@@ -139,8 +147,8 @@ class TrotterEngine:
         times: Sequence[float],
         sources: Sequence[Source],
         touched: list[int],
-    ) -> Iterator[Mps]:
-        stepper = self._stepper(vector.backward, sources)
+    ) -> Iterator[Vector]:
+        stepper = self._stepper(vector, sources)
         label = ("checking " if self.tuning.rough else "") + (
             "backward" if vector.backward else "forward"
         )
@@ -151,41 +159,69 @@ class TrotterEngine:
                 label, abs(time - start), abs(times[-1] - start), self._truncation.largest_bond
             )
 
-        mps, now, settled = vector.mps, start, False
+        now, settled = start, False
         may_settle = not (self.driven or sources) and self.system.lindbladian.conserves_trace
         for time in times:
             for begin, end, rate in [] if settled else self.system.timeline.stretches(now, time):
                 rate += sum(source.rate for source in sources)
-                steps = stepper.steps(abs(end - begin), rate)
-                step, done, chunk = (end - begin) / steps, 0, _FIRST_CHUNK
-                self.ledger.step = max(self.ledger.step, abs(step))
-                self.ledger.phase = max(self.ledger.phase, abs(step) * rate)
-                while done < steps and not settled and not mps.vanishes:
-                    count = min(chunk, steps - done) if may_settle else steps
-                    before, here = mps, begin + done * step
-                    mps = stepper.advance(
-                        mps, here, here + count * step, count, vector.bounds, watch
-                    )
-                    done, chunk = done + count, chunk + chunk // 2
-                    if may_settle and count >= _FIRST_CHUNK:
-                        # The evolution contracts, so no later chunk changes more than this one.
-                        chunks_left = abs(times[-1] - (begin + done * step)) / abs(count * step)
-                        if vector.untouched:
-                            mps.normalise_trace()
-                        change = self._distance(mps, before, vector.backward) * chunks_left
-                        if settled := chunks_left > 1 and change < self.accuracy / 4:
-                            self.ledger.floor = max(self.ledger.floor, change)
+                last = times[-1] if may_settle else None
+                vector, settled = self._cross(vector, stepper, begin, end, rate, last, watch)
             now = time
-            yield mps
+            yield vector
 
-    def _stepper(self, backward: bool, sources: Sequence[Source]) -> Stepper:
-        if sources or backward not in self._steppers:
+    def _cross(
+        self,
+        vector: Vector,
+        stepper: Stepper,
+        begin: float,
+        end: float,
+        rate: float,
+        last: float | None,
+        watch: Watcher,
+    ) -> tuple[Vector, bool]:
+        """The vector after one stretch, and whether it will stay as it is up to the time `last`."""
+        pace, ledger = stepper.pace(abs(end - begin), rate), self.ledger
+        step, done, chunk = (end - begin) / pace.steps, 0, _FIRST_CHUNK
+        ledger.step = max(ledger.step, abs(step))
+        ledger.phase = max(ledger.phase, min(abs(step) * rate, self.tuning.phase))
+        pace = pace._replace(cutoff_share=pace.cutoff_share * vector.cutoff_share)
+        vector = replace(vector, step_error=math.hypot(vector.step_error, pace.known_error))
+        ledger.floor = max(ledger.floor, vector.step_error)
+        while done < pace.steps and not vector.mps.vanishes:
+            count = pace.steps if last is None else min(chunk, pace.steps - done)
+            before, here = vector.mps, begin + done * step
+            mps = stepper.advance(
+                before, here, here + count * step, pace._replace(steps=count), vector.bounds, watch
+            )
+            vector, done, chunk = replace(vector, mps=mps), done + count, chunk + chunk // 2
+            if last is None or count < _FIRST_CHUNK:
+                continue
+            if vector.untouched:
+                mps.normalise_trace()
+            # The evolution contracts, so no later chunk changes more than this one.
+            chunks_left = abs(last - (begin + done * step)) / abs(count * step)
+            change = self._distance(vector, before) * chunks_left
+            hopeless = done > _PATIENCE and pace.steps - done > _MOST_STEPS and not self.tuning.dt
+            if hopeless and change >= self.accuracy / 4:
+                ledger.obstacle = (
+                    f"the fastest rate, {rate:.2g}, calls for {pace.steps:.2g} steps, so the "
+                    "evolution was stopped early. Use Exact(), eliminate the fast terms from the "
+                    "model, or set Trotter(dt=...) to go on regardless"
+                )
+            if hopeless or (chunks_left > 1 and change < self.accuracy / 4):
+                ledger.floor = max(ledger.floor, min(change, 2.0))
+                return vector, True
+        return vector, False
+
+    def _stepper(self, vector: Vector, sources: Sequence[Source]) -> Stepper:
+        key = vector.backward, vector.weight
+        if sources or key not in self._steppers:
             kind = GateStepper if self.system.has_gates(sources) else SeriesStepper
-            stepper: Stepper = kind(self.system, self.tuning, self._truncation, backward, sources)
+            stepper: Stepper = kind(self.system, self.tuning, self._truncation, *key, sources)
             if sources:
                 return stepper
-            self._steppers[backward] = stepper
-        return self._steppers[backward]
+            self._steppers[key] = stepper
+        return self._steppers[key]
 
     def _book(self, mps: Mps) -> None:
         ledger = self.ledger
@@ -194,6 +230,9 @@ class TrotterEngine:
         ledger.discarded = max(ledger.discarded, mps.discarded)
         # A few dropped parts can show in full; of many, most are orthogonal to what is read.
         dropped = math.sqrt(mps.discarded)
+        if not mps.absolute and self.system.has_gates():
+            # A state is truncated all along the chain, but a local probe sees only what is near.
+            dropped *= min(1.0, 2 / math.sqrt(len(mps.tensors)))
         ledger.floor = max(ledger.floor, dropped / 4, min(dropped, 2 * self.tuning.cutoff))
 
     def insert(self, vector: Vector, probe: Probe, time: float) -> Vector:
@@ -201,10 +240,8 @@ class TrotterEngine:
             return vector
         operator = self.system.mpo(probe, time)
         mps = self._placed(vector, operator.first)
-        mps.apply(
-            mpo.reweighted(operator.transposed() if vector.backward else operator, self._weights),
-            self._truncation,
-        )
+        operator = operator.transposed() if vector.backward else operator
+        mps.apply(mpo.reweighted(operator, self._factors(vector.weight)), self._truncation)
         self._book(mps)
         return replace(vector, mps=mps, untouched=False)
 
@@ -223,13 +260,15 @@ class TrotterEngine:
         windows = [self._placed(o, site) if o.untouched else o.mps for o in observables]
         reach = range(min(w.first for w in windows), max(w.stop for w in windows))
         self._book(state.mps)
-        reader = Reader(state.mps, self._metric, insertions, reach)
+        metric = self._factors(1 / (state.weight * self.tuning.weight))
+        reader = Reader(state.mps, metric, insertions, reach)
         return np.array([reader.overlaps(window) for window in windows])
 
     def _unweighted(self, probe: Superoperator, time: float) -> Mpo:
         """An insertion in the basis that a `Reader` works in."""
         if probe.driven or probe not in self._insertions:
-            self._insertions[probe] = mpo.reweighted(self.system.mpo(probe, time), self._inverse)
+            inverse = self._factors(1 / self.tuning.weight)
+            self._insertions[probe] = mpo.reweighted(self.system.mpo(probe, time), inverse)
         return self._insertions[probe]
 
     def open(self, observable: Vector, sources: Sequence[Source]) -> Vector:
@@ -247,7 +286,7 @@ class TrotterEngine:
         return replace(observable, mps=mps)
 
     def distance(self, a: Vector, b: Vector) -> float:
-        return self._distance(a.mps, b.mps, a.backward)
+        return self._distance(a, b.mps)
 
     def fluctuation(self, observable: Vector) -> float:
         mps = observable.mps
@@ -255,13 +294,13 @@ class TrotterEngine:
         constant = _background_only(mps, mps.first)
         constant.set_centre(0, row.item() * constant.tensors[0])
         constant.log_scale += mps.log_scale
-        return self._distance(mps, constant, backward=True)
+        return self._distance(observable, constant)
 
-    def _distance(self, a: Mps, b: Mps, backward: bool) -> float:
-        change = difference(a, b)
-        if backward:
-            return math.exp(change.log_scale) / self.tuning.weight**2
-        return local_size(change, a, self._inverse)
+    def _distance(self, vector: Vector, other: Mps) -> float:
+        change = difference(vector.mps, other)
+        if vector.backward:
+            return math.exp(change.log_scale) / vector.weight**2
+        return local_size(change, vector.mps, self._factors(1 / vector.weight))
 
     def drift(self, state: Vector) -> float:
         if not state.bounds.pinned:
@@ -269,14 +308,15 @@ class TrotterEngine:
         whole = state.mps.copy()
         whole.cover(0, len(self._everywhere))
         change = whole.copy()
-        generator = mpo.reweighted(self.system.mpo(self.system.lindbladian, 0), self._weights)
+        generator = self.system.mpo(self.system.lindbladian, 0)
+        generator = mpo.reweighted(generator, self._factors(state.weight))
         multiply_compressed(
             mpo.compress(generator).cores, change, Truncation(1e-13, 4 * whole.bond + 16)
         )
-        return local_size(change, whole, self._inverse)
+        return local_size(change, whole, self._factors(1 / state.weight))
 
     def export(self, state: Vector) -> Form:
-        mps = state.mps.rescaled(self._inverse)
+        mps = state.mps.rescaled(self._factors(1 / state.weight))
         mps.cover(0, len(self._everywhere))
         mps.normalise_trace()
         return Chain(replace(mps, background=identity_background(self.system.dims), discarded=0.0))

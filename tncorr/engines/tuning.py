@@ -10,13 +10,15 @@ from dataclasses import dataclass
 
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.methods import Trotter
-from tncorr.network.schemes import BLANES_MOAN, OMELYAN, STRANG, Scheme
+from tncorr.network.schemes import BLANES_MOAN, OMELYAN, ROUGH_FIVE_STAGES, ROUGH_FOUR_STAGES, STRANG, Scheme
 
 ROUGHNESS = 5.0
 """How many times less accurate the twin aims to be."""
 
+_PHASE_SCALE = 55.0
 _LONGEST_PHASE = 3.3
 _STRONGEST_WEIGHT = 0.72
+_STRONGEST_STATE_WEIGHT = 0.5
 _MOST_SUPPRESSION = 1e-3
 """The least that weights may leave of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""
@@ -42,6 +44,8 @@ class Tuning:
     subdivision: int
     order: int | None
     scheme: Scheme
+    short_scheme: Scheme
+    """For steps that output times have cut to half their length or less."""
     cutoff: float
     automatic_cutoff: bool
     weight: float
@@ -53,6 +57,16 @@ class Tuning:
         count = duration * rate / self.phase if self.dt is None else duration / self.dt
         return max(1, math.ceil(count * (1 - 1e-9))) * self.subdivision
 
+    def expected_error(self, phase: float) -> float:
+        """Of the best fourth-order scheme, when the step times the rate is `phase`."""
+        return (phase / _PHASE_SCALE) ** 4
+
+    def state_weight(self, cone: float) -> float:
+        """The weight for a state whose correlations span `cone` sites, read by local probes."""
+        if self.weight == 1:
+            return 1.0
+        return min(self.weight, max(_STRONGEST_STATE_WEIGHT, _MOST_SUPPRESSION ** (1 / cone)))
+
 
 def tune(
     method: Trotter, target: Target, rough: bool, system: ChainSystem, duration: float
@@ -63,15 +77,18 @@ def tune(
     if order is None and method.dt is not None and method.dt * system.damping > 8:
         # Fourth-order schemes step backward in time, which strong damping would amplify.
         order = 2
-    phase = 25 * math.sqrt(accuracy) if order == 2 else 55 * accuracy**0.25
+    phase = 25 * math.sqrt(accuracy) if order == 2 else _PHASE_SCALE * accuracy**0.25
     phase = min(phase, target.longest_phase or math.inf, _LONGEST_PHASE)
-    scheme, subdivision = (STRANG if order == 2 else BLANES_MOAN), 1
+    scheme = short_scheme = STRANG if order == 2 else BLANES_MOAN
+    subdivision = 1
     if method.dt is not None:
         subdivision = 2 if rough else 1
     elif order == 2:
         subdivision = 1 if rough else 2
     elif rough:
-        scheme = OMELYAN
+        scheme, short_scheme = ROUGH_FIVE_STAGES, ROUGH_FOUR_STAGES
+    else:
+        short_scheme = OMELYAN
     looseness = ROUGHNESS if rough else 1.0
     if method.cutoff is None:
         steps = total_phase / phase if method.dt is None else total_phase / _LONGEST_PHASE
@@ -88,6 +105,7 @@ def tune(
         subdivision=subdivision,
         order=order,
         scheme=scheme,
+        short_scheme=short_scheme,
         cutoff=min(cutoff * looseness, max(cutoff, 0.1)),
         automatic_cutoff=method.cutoff is None,
         weight=weight,

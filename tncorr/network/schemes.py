@@ -40,7 +40,7 @@ def _symmetric(order: int, *leading: float) -> Scheme:
 STRANG = _symmetric(2)
 
 OMELYAN = _symmetric(4, 0.1720865590295143, 0.5915620307551568, -0.1616217622107222)
-"""Four stages (Omelyan, Mryglod and Folk, 2002). About ten times the error of the next."""
+"""Four stages (Omelyan, Mryglod and Folk, 2002). About fifteen times the error of the next."""
 
 BLANES_MOAN = _symmetric(
     4,
@@ -51,6 +51,11 @@ BLANES_MOAN = _symmetric(
     -0.0420650803577195,
 )
 """Six stages (Blanes and Moan, 2002)."""
+
+# Other solutions of the order conditions, detuned to five times the error of the two above.
+# Beside those they measure that error without overstating it.
+ROUGH_FOUR_STAGES = _symmetric(4, 0.16680304399600215, 0.505, -1.3637732933492634)
+ROUGH_FIVE_STAGES = _symmetric(4, 0.07, 0.23930922968240678, 0.7127118730188586, -0.0323)
 
 MAGNUS_NODES = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 MAGNUS_WEIGHTS = (0.25 + 3**0.5 / 6, 0.25 - 3**0.5 / 6)

@@ -6,6 +6,7 @@ evolutions as a tree, and each pair of leaves meets in one overlap. The cut is p
 engine expects the least work.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ IDENTITY = -1
 """The label of a leg that inserts nothing. `probes` must end with None."""
 
 _STORED_BYTES = 2**29
+_MOST_CARE = 4.0
 
 
 def contract(
@@ -32,7 +34,7 @@ def contract(
     labels = np.column_stack([np.full(len(labels), IDENTITY), labels])
     behind = np.column_stack([behind[:, 0] - ahead[:, 0], behind])
     ahead = np.column_stack([np.zeros(len(ahead)), ahead])
-    cut = _best_cut(engine, probes, labels, ahead, behind)
+    cut, care = _best_cut(engine, probes, labels, ahead, behind)
     values = np.empty((len(ahead), len(labels)))
     row_leaf, label_leaf = np.full(len(ahead), -1), np.full(len(labels), -1)
     observables: dict[tuple[int, int], Any] = {}
@@ -65,7 +67,7 @@ def contract(
 
     stored = 0
     tree = _leaves(
-        engine, probes, engine.identity(), labels[:, :cut:-1], behind[:, cut:][:, ::-1], -1
+        engine, probes, engine.identity(care), labels[:, :cut:-1], behind[:, cut:][:, ::-1], -1
     )
     for rows, columns, _, observable in tree:
         row_leaf[rows], label_leaf[columns] = rows[0], columns[0]
@@ -111,16 +113,19 @@ def _groups(values: Array) -> tuple[list[Any], list[Array]]:
 
 def _best_cut(
     engine: Engine, probes: Sequence[Probe], labels: Array, ahead: Array, behind: Array
-) -> int:
+) -> tuple[int, float]:
+    """The leg at which to cut, and how much extra care the backward side can afford."""
     forward = _efforts(engine, labels, ahead, backward=False)
     backward = _efforts(engine, labels[:, ::-1], -behind[:, ::-1], backward=True)
     last = np.unique(labels[:, -1])
     if len(last) > 2 and not engine.driven:
         span = float((ahead[:, -1] - ahead[:, -2]).max())
         backward[1] *= engine.distinct([probes[label] for label in last], span) / len(last)
-    costs = np.cumsum(forward) + np.cumsum(backward)[::-1]
+    before, after = np.cumsum(forward), np.cumsum(backward)[::-1]
+    costs = before + after
     # Among equals, prefer the first leg: there a list of earlier detectors is free.
-    return 0 if costs[0] < costs[1:].min() else 1 + int(np.argmin(costs[1:]))
+    cut = 0 if costs[0] < costs[1:].min() else 1 + int(np.argmin(costs[1:]))
+    return cut, min(max(2 * math.sqrt(before[cut] / (after[cut] or 1)), 1.0), _MOST_CARE)
 
 
 def _efforts(engine: Engine, labels: Array, times: Array, backward: bool) -> list[float]:

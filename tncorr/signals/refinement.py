@@ -14,13 +14,15 @@ from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.methods import Exact, Trotter, is_single_run
 from tncorr.engines.problem import Problem
 from tncorr.engines.protocol import Engine, Ledger
-from tncorr.engines.tuning import Target
+from tncorr.engines.tuning import ROUGHNESS, Target
 
 AIM = 0.2
 """A run aims at this fraction of the tolerance."""
 
 _BEST_ACCURACY = 1e-14
 _MOST_ROUNDS = 8
+_CLOSE_ENOUGH = 0.35
+"""A twin still serves a run whose target has been tightened by this factor."""
 
 
 @dataclass(frozen=True)
@@ -106,21 +108,22 @@ def refine(
 
     excesses: list[float] = []
     while True:
-        rough = None
+        rough, share = None, _share(method)
         if isinstance(method, Trotter):
             # The cheap twin goes first, since it tells how small the signal is.
             rough, ledger = attempt(rough=True)
-            needed = AIM * tolerance.allowed(rough.signal) / float(rough.gain.max())
-            wanted = max(problem.first_accuracy(needed), _BEST_ACCURACY, target.accuracy / 300)
-            if wanted < target.accuracy / 1.25 and not (excesses or _obstacle(method, ledger)):
-                target = Target(wanted)
-                continue
+            if not (excesses or _obstacle(method, ledger)):
+                factor = _first_correction(problem, tolerance, target, rough, ledger)
+                target = Target(target.accuracy * factor)
+                if factor < (_CLOSE_ENOUGH if _is_automatic(method) else 0.8):
+                    continue
+                share *= factor**0.6 if _is_automatic(method) else 1
         fine, ledger = attempt(rough=False)
         if rough is None and ledger.approximate and not ledger.obstacle:
             rough, _ = attempt(rough=True)
         # Two runs can agree by chance at one entry, so every entry gets the largest difference.
         measured = (
-            0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * _share(method)
+            0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * share
         )
         error = max(ledger.floor, measured) * fine.gain + fine.known_error
         error += 4 * EPSILON * np.abs(fine.values)
@@ -142,6 +145,21 @@ def refine(
         )
 
 
+def _first_correction(
+    problem: Problem, tolerance: Tolerance, target: Target, rough: Estimate, ledger: Ledger
+) -> float:
+    """The factor on the target that the twin's signal and floor call for."""
+    allowed = tolerance.allowed(rough.signal) / float(rough.gain.max())
+    factor = problem.first_accuracy(AIM * allowed) / target.accuracy
+    if _is_automatic(problem.method):
+        factor = min(factor, max(0.7 * ROUGHNESS * allowed / ledger.floor, _CLOSE_ENOUGH * factor))
+    return min(1.0, max(factor, _BEST_ACCURACY / target.accuracy, 1 / 300))
+
+
+def _is_automatic(method: Exact | Trotter) -> bool:
+    return isinstance(method, Trotter) and method.dt is None and method.cutoff is None
+
+
 def _share(method: Exact | Trotter) -> float:
     """The error counted for a difference between the twins.
 
@@ -152,8 +170,7 @@ def _share(method: Exact | Trotter) -> float:
 
 
 def _stalled(method: Exact | Trotter, excesses: list[float]) -> bool:
-    automatic = isinstance(method, Trotter) and method.dt is None and method.cutoff is None
-    patience = 3 if automatic else 1
+    patience = 3 if _is_automatic(method) else 1
     if len(excesses) >= _MOST_ROUNDS or not math.isfinite(excesses[-1]):
         return True
     return len(excesses) > patience and excesses[-1] > 0.7 * excesses[-1 - patience]
