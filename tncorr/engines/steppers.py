@@ -77,7 +77,7 @@ class GateStepper:
         if fraction > 0.5 or not tuning.automatic_cutoff:
             return Pace(steps, tuning.scheme, known_error=expected / 2)
         # A short step makes small new components, which the full cutoff would drop every time.
-        return Pace(steps, tuning.short_scheme, max(0.3, (2 * fraction) ** 0.75), 3 * expected)
+        return Pace(steps, tuning.short_scheme, max(0.25, (2 * fraction) ** 1.2), 3 * expected)
 
     def _stride(self, duration: float, steps: int) -> Pace | None:
         """Far fewer steps than the rate calls for, if every cluster of sites allows that."""

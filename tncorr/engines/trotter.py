@@ -55,7 +55,7 @@ class TrotterEngine:
         self.rate = float(system.timeline.rates.max())
         self.driven = system.lindbladian.driven
         self.outputs_per_node = 1.0 if tuning.dt is None else math.inf
-        self._truncation = Truncation(tuning.cutoff, tuning.max_bond)
+        self._truncation = Truncation(tuning.cutoff, tuning.max_bond, tuning.automatic_cutoff)
         self._everywhere = range(len(system.dims))
         self._factors = cache(partial(chain_weights, system.sizes))
         self._steppers: dict[tuple[bool, float], Stepper] = {}
@@ -233,7 +233,7 @@ class TrotterEngine:
         if not mps.absolute and self.system.has_gates():
             # A state is truncated all along the chain, but a local probe sees only what is near.
             dropped *= min(1.0, 2 / math.sqrt(len(mps.tensors)))
-        ledger.floor = max(ledger.floor, dropped / 4, min(dropped, 2 * self.tuning.cutoff))
+        ledger.floor = max(ledger.floor, dropped / 7, min(dropped, 2 * self.tuning.cutoff))
 
     def insert(self, vector: Vector, probe: Probe, time: float) -> Vector:
         if probe is None:

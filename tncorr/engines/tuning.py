@@ -18,7 +18,7 @@ ROUGHNESS = 5.0
 _PHASE_SCALE = 55.0
 _LONGEST_PHASE = 3.3
 _STRONGEST_WEIGHT = 0.72
-_STRONGEST_STATE_WEIGHT = 0.5
+_STRONGEST_STATE_WEIGHT = 0.53
 _MOST_SUPPRESSION = 1e-3
 """The least that weights may leave of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""

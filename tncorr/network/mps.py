@@ -28,8 +28,17 @@ class Truncation:
 
     cutoff: float
     max_bond: int
+    graded: bool = False
     largest_bond: int = 1
     capped: bool = False
+
+    def grade(self, size: int) -> float:
+        """The factor on the cutoff for a matrix of that many columns.
+
+        A small block is cheap and carries the short strings, so dropping from it gains little
+        and costs much. The exponent balances the error against a cost that is cubic in the size.
+        """
+        return min(max((size / 100) ** 1.5, 0.03), 2.0) if self.graded else 1.0
 
     def note(self, bond: int, capped: bool) -> None:
         if bond > self.largest_bond:
@@ -137,9 +146,8 @@ class Mps:
         """An isometry and a remainder whose product is the centre's `matrix`."""
         if truncation is None:
             return qr(matrix)
-        basis, rest, dropped, capped = truncate(
-            matrix, self.relative(truncation.cutoff), truncation.max_bond
-        )
+        cutoff = self.relative(truncation.cutoff) * truncation.grade(min(matrix.shape))
+        basis, rest, dropped, capped = truncate(matrix, cutoff, truncation.max_bond)
         self.book(dropped)
         truncation.note(len(rest), capped)
         return basis, rest

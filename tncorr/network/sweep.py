@@ -52,7 +52,7 @@ def trotter_steps(
         if positions and part < width:
             layer = [gates.gate(position, clocks[part], length * step) for position in positions]
             _apply_layer(vector, positions, layer, truncation)
-            vector.trim(truncation.cutoff, bounds.pinned)
+            vector.trim(truncation.cutoff * truncation.grade(1), bounds.pinned)
         clocks[part] += sign * length * step
         yield clocks[part]
 
@@ -75,7 +75,9 @@ def _apply_layer(
 
     def split(matrix: Array) -> tuple[Array, Array]:
         nonlocal dropped
-        basis, rest, weight, capped = truncate(matrix, cutoff, truncation.max_bond)
+        basis, rest, weight, capped = truncate(
+            matrix, cutoff * truncation.grade(min(matrix.shape)), truncation.max_bond
+        )
         dropped += weight
         truncation.note(len(rest), capped)
         return basis, rest

@@ -9,7 +9,7 @@ from tncorr.network.mps import Mps, Truncation
 def multiply_compressed(cores: list[Array], vector: Mps, truncation: Truncation) -> None:
     """Apply right-canonical `cores` in place; the centre starts and ends on the first site."""
     vector.move_centre(0)
-    loose = Truncation(truncation.cutoff / 2, 2 * truncation.max_bond)
+    loose = Truncation(truncation.cutoff / 2, 2 * truncation.max_bond, truncation.graded)
     tensors = vector.tensors
     carry = np.ones((1, 1, 1))
     for site, core in enumerate(cores):
