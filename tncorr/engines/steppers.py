@@ -85,7 +85,7 @@ class GateStepper:
             return None
         schemes = {None: [STRANG, BLANES_MOAN], 2: [STRANG], 4: [BLANES_MOAN]}[self._tuning.order]
         for doublings, scheme in product(range(int(math.log2(steps)) - 1), schemes):
-            error = self._clusters.error(scheme, duration, doublings, self._tuning.accuracy)
+            error = self._clusters.error(scheme, duration, doublings, 3 * self._tuning.accuracy)
             if error < math.inf:
                 return Pace(2**doublings, scheme, known_error=error)
         return None
@@ -150,11 +150,11 @@ class SeriesStepper:
     def _exponential(self, series: TaylorSeries, vector: Mps, duration: float) -> Mps:
         while duration > 0:
             parts = max(1, math.ceil(duration / self._longest))
-            moved, terms = series.step(vector, duration / parts, self._order, self._truncation)
+            moved, strain = series.step(vector, duration / parts, self._order, self._truncation)
             if moved is None:
                 self._longest = duration / parts * 0.6
                 continue
-            if terms < 10:
+            if strain < 0.55:
                 self._longest *= 1.3
             vector, duration = moved, duration * (parts - 1) / parts
         return vector

@@ -31,7 +31,7 @@ from tncorr.network.zip_up import multiply_compressed
 from tncorr.physics.superoperators import Superoperator
 
 _FIRST_CHUNK = 32
-_PATIENCE, _MOST_STEPS = 5_000, 200_000
+_PATIENCE, _MOST_STEPS = 2_000, 50_000
 """After the first number of steps, an evolution that needs the second still is given up."""
 
 

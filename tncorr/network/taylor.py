@@ -18,7 +18,6 @@ from tncorr.network.schemes import MAGNUS_NODES, MAGNUS_WEIGHTS
 from tncorr.network.sources import FIRE, PENDING, Source, levels_on, on_ancilla
 from tncorr.network.zip_up import multiply_compressed
 
-_MOST_TERMS = 24
 _LARGEST_GROWTH = 3.0
 """Terms much larger than their sum cancel, which wastes bond dimension."""
 
@@ -40,17 +39,20 @@ class TaylorSeries:
 
     def step(
         self, vector: Mps, duration: float, order: int | None, truncation: Truncation
-    ) -> tuple[Mps | None, int]:
+    ) -> tuple[Mps | None, float]:
         """One step, to a fixed order or until the terms vanish.
 
-        Returns the new vector, or None if the step is too long, and the number of terms.
+        Returns the new vector, or None if the step is too long, and the share of the allowed
+        terms that it took.
         """
         stack = vector.copy()
         stack.cover(0, len(self._tail) + 1)
         size = stack.tensors[0].shape[1]
         stack.map_site(0, np.tile(np.eye(size), (2, 1)))
         ceiling = stack.log_scale + math.log(_LARGEST_GROWTH)
-        for power in range(1, (order or _MOST_TERMS) + 1):
+        # In a longer series, the truncation noise of early terms grows and swells the bonds.
+        most = 6 + math.ceil(-math.log10(max(truncation.cutoff, 1e-15)))
+        for power in range(1, (order or most) + 1):
             head = np.zeros((2, size, 2, size, self._generator.shape[2]))
             head[0, :, 0] = self._identity
             head[:, :, 1] = duration * self._unit / power * self._generator
@@ -58,14 +60,14 @@ class TaylorSeries:
                 [head.reshape(1, 2 * size, 2 * size, -1), *self._tail], stack, truncation
             )
             if order is None:
-                if stack.log_scale > ceiling or power == _MOST_TERMS:
-                    return None, power
                 term = np.linalg.norm(stack.tensors[0][:, size:])
                 if term <= max(stack.relative(truncation.cutoff), 1e-15):
                     break
+                if stack.log_scale > ceiling or power == most:
+                    return None, 1.0
         stack.map_site(0, np.eye(size, 2 * size))
         stack.move_centre(len(stack.tensors) - 1, truncation)
-        return stack, power
+        return stack, power / most
 
 
 def exponents(

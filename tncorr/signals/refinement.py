@@ -107,11 +107,15 @@ def refine(
         return outcome(np.full(fine.gain.shape, math.nan), None, _obstacle(method, ledger))
 
     excesses: list[float] = []
+    foreseen = 0.0
     while True:
         rough, share = None, _share(method)
         if isinstance(method, Trotter):
             # The cheap twin goes first, since it tells how small the signal is.
             rough, ledger = attempt(rough=True)
+            if ledger.obstacle and ledger.floor >= 1:
+                fine = rough
+                return outcome(ledger.floor * fine.gain + fine.known_error, False, ledger.obstacle)
             if not (excesses or _obstacle(method, ledger)):
                 factor = _first_correction(problem, tolerance, target, rough, ledger)
                 target = Target(target.accuracy * factor)
@@ -125,7 +129,7 @@ def refine(
         measured = (
             0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * share
         )
-        error = max(ledger.floor, measured) * fine.gain + fine.known_error
+        error = max(ledger.floor, measured, foreseen) * fine.gain + fine.known_error
         error += 4 * EPSILON * np.abs(fine.values)
         excess = float(error.max()) / max(tolerance.allowed(fine.signal), 1e-300)
         if advice := _obstacle(method, ledger):
@@ -136,6 +140,8 @@ def refine(
         if _stalled(method, excesses) or target.accuracy <= _BEST_ACCURACY:
             return outcome(error, False, _advice(method))
         factor = min(max(0.6 / excess, 0.02), 0.4)
+        # Trying again and again favours twins that agree by chance, so remember this round.
+        foreseen = measured * factor / 2
         target = Target(
             max(target.accuracy * factor, _BEST_ACCURACY),
             # Output times may have kept the steps below their limit; make sure that they shrink.
