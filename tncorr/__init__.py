@@ -12,6 +12,7 @@ from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, number
 from tncorr.physics.operators import Operator, modulated, op
 from tncorr.results.result import Result, load
+from tncorr.scans.sweep import sweep
 from tncorr.signals.correlator import correlator
 from tncorr.signals.evolution import evolve, steady_state, thermal_state
 from tncorr.signals.series import short_time_series
@@ -58,5 +59,6 @@ __all__ = [
     "short_time_series",
     "spectrum",
     "steady_state",
+    "sweep",
     "thermal_state",
 ]

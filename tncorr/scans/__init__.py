@@ -1,0 +1,1 @@
+"""Parameter scans: in parallel, resumable, and gathered into one labelled table."""

@@ -1,0 +1,182 @@
+"""What a function computes, as digests that are the same in every process.
+
+A function is its code and the values it refers to: defaults, enclosed variables and globals,
+followed through the user's other functions, classes and modules. Installed libraries count by
+name only. A pickle would not do: it holds paths and line numbers, and names a function that can
+be imported without its contents.
+
+Stores keep these digests, so a change to how they are made needs a new store format.
+"""
+
+import hashlib
+import inspect
+import os
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import suppress
+from functools import cached_property, partial
+from pathlib import Path
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from tncorr.engines.states import State
+from tncorr.results.result import Result
+from tncorr.scans.code_digests import code_digests, digest, names_used
+
+Fingerprint = dict[str, list[str]]
+"""Digests for each part, under a label for messages. A part is unchanged if any of them is."""
+
+_BOOKKEEPING = ("__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl")
+
+
+def fingerprint(function: Callable[..., Any]) -> Fingerprint:
+    walk = _Walk(function)
+    walk.parts["its name or bound arguments"] = [walk.digest(function)]
+    return walk.parts
+
+
+def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
+    """The labels of the parts that changed."""
+    return [key for key in new | old if not any(d in old.get(key, ()) for d in new.get(key, ()))]
+
+
+class _Walk:
+    def __init__(self, root: Any) -> None:
+        self.parts: Fingerprint = {}
+        while isinstance(root, partial):
+            root = root.func
+        self._root = root
+        # Holding each value keeps its id from being used again.
+        self._seen: dict[int, tuple[Any, str]] = {}
+
+    def digest(self, value: Any) -> str:
+        if isinstance(value, np.generic):
+            return digest(value.item())
+        if value is None or type(value) in (bool, int, float, complex, str, bytes):
+            return digest(value)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, f"cycle {getattr(type(value), '__name__', '')}"
+            self._seen[id(value)] = value, digest(self._describe(value))
+        return self._seen[id(value)][1]
+
+    def _describe(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value).__name__, [self.digest(item) for item in value]
+        if isinstance(value, np.ndarray) and type(value) is not np.ma.MaskedArray:
+            if value.dtype.hasobject:
+                return value.shape, self.digest(value.tolist())
+            return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+        if type(value) in (set, frozenset):
+            return sorted(map(self.digest, value))
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, ModuleType):
+            return value.__name__
+        if isinstance(value, type) and not _is_users(value.__module__):
+            return value.__name__
+        return self.digest(_contents(value))
+
+    def _function(self, function: FunctionType) -> Any:
+        code = function.__code__
+        values = dict(_enclosed(function))
+        if function is not self._root and not _is_users(function.__globals__.get("__name__")):
+            # A library's closure or decorator may hold the user's values and functions.
+            return function.__name__, self.digest(values) if values else None
+        name, count = code.co_name, 1
+        while f"the code of {name}" in self.parts:
+            count += 1
+            name = f"{code.co_name} #{count}"
+        self.parts[f"the code of {name}"] = code_digests(code)
+
+        positional = reversed(code.co_varnames[: code.co_argcount])
+        values.update(zip(positional, reversed(function.__defaults__ or ()), strict=False))
+        values.update(function.__kwdefaults__ or {})
+        for key in names_used(code, ("LOAD_GLOBAL", "LOAD_NAME")) & function.__globals__.keys():
+            values.setdefault(key, function.__globals__[key])
+        attributes = sorted(names_used(code, ("LOAD_ATTR", "LOAD_METHOD")))
+        for key in sorted(values):
+            for path, value in _reached(key, values[key], attributes, set()):
+                self.parts[f"{path}, used by {name}"] = [self.digest(value)]
+        return name
+
+
+def _enclosed(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # The variable is not assigned yet.
+            yield name, cell.cell_contents
+
+
+def _reached(path: str, value: Any, names: list[str], seen: Set[str]) -> Iterator[tuple[str, Any]]:
+    """The value and, if it is a module of the user's, those of its attributes that are named."""
+    yield path, value
+    if isinstance(value, ModuleType) and value.__name__ not in seen and _is_users(value.__name__):
+        for name in names:
+            if name in vars(value):
+                inner = vars(value)[name]
+                yield from _reached(f"{path}.{name}", inner, names, {*seen, value.__name__})
+
+
+def _contents(value: Any) -> Any:
+    """Simpler values that determine this one, without timings and caches."""
+    if isinstance(value, State):
+        return "State", value.dims, value._form
+    if isinstance(value, Result):
+        return "Result", value.values, value.error
+    if type(value).__module__.startswith("xarray.") and hasattr(value, "to_dict"):
+        return value.to_dict(data="array")
+    if type(value) is dict or type(value).__name__ == "mappingproxy":
+        return "dict", list(value.items())
+    if isinstance(value, partial):
+        return value.func, value.args, sorted(value.keywords.items())
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, property | cached_property):
+        return value.fget if isinstance(value, property) else value.func
+    if isinstance(value, type):
+        members = [
+            (name, member)
+            for name, member in sorted(vars(value).items())
+            if name not in _BOOKKEEPING
+            and (not name.startswith("__") or isinstance(member, FunctionType))
+        ]
+        return value.__name__, value.__bases__, members
+    if isinstance(value, staticmethod | classmethod):
+        return value.__func__
+    if (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
+        if not _is_users(type(value).__module__):
+            return type(value), wrapped
+    if isinstance(value, BuiltinFunctionType | np.ufunc):
+        owner = getattr(value, "__self__", None)
+        return value.__name__, None if isinstance(owner, ModuleType) else owner
+    return _reduced(value)
+
+
+def _reduced(value: Any) -> Any:
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:  # Locks, open files and the like have no contents to compare.
+        return type(value)
+    if isinstance(recipe, str):
+        return recipe
+    _, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+    if isinstance(state, Mapping):
+        cached = [k for k in state if isinstance(getattr(type(value), str(k), 0), cached_property)]
+        state = [(key, state[key]) for key in sorted(state, key=str) if key not in cached]
+    return type(value), arguments, state, list(items or ()), list(pairs or ())
+
+
+def _is_users(module: str | None) -> bool:
+    """Whether a module is neither Python's, nor tncorr's, nor installed."""
+    top = (module or "").partition(".")[0]
+    file = getattr(sys.modules.get(module or ""), "__file__", None)
+    if top == "__main__":
+        return True
+    if top == "tncorr" or (file is None and top in sys.stdlib_module_names):
+        return False
+    if file is None:
+        return True
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    return not installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)
