@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import Future
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -44,8 +45,17 @@ def run_points(
 
     for index in sorted(attempt(points)):
         for error in attempt({index: points[index]}).values():
-            reason = " ".join(describe_error(error).split())
-            deliver(index, Outcome({}, [], f"the executor lost this point twice ({reason})"))
+            deliver(index, Outcome({}, [], _explain(error)))
+
+
+def _explain(error: Exception) -> str:
+    reason = " ".join(describe_error(error).split())
+    if type(error) is BrokenProcessPool:
+        return (
+            f"a worker died ({reason}). A ProcessPoolExecutor then drops every point: leave out "
+            "executor=, and only the point at fault is lost"
+        )
+    return f"the executor gave no result in two attempts ({reason})"
 
 
 def _completed(

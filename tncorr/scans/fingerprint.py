@@ -145,9 +145,9 @@ def _contents(value: Any) -> Any:
         return value.__name__, value.__bases__, members
     if isinstance(value, staticmethod | classmethod):
         return value.__func__
-    if (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
-        if not _is_users(type(value).__module__):
-            return type(value), wrapped
+    wrapped = inspect.getattr_static(value, "__wrapped__", None)
+    if wrapped is not None and not _is_users(type(value).__module__):
+        return wrapped
     if isinstance(value, BuiltinFunctionType | np.ufunc):
         owner = getattr(value, "__self__", None)
         return value.__name__, None if isinstance(owner, ModuleType) else owner

@@ -46,6 +46,7 @@ def as_outputs(returned: Any, parameters: Collection[str]) -> dict[str, Output]:
 
 def _output(value: Any, key: str) -> Output:
     prefix = "" if key == UNNAMED else f"{key}_"
+    dataset: Any
     if isinstance(value, Result):
         dataset = value.to_xarray()
         settings = {name: item for name, item in dataset.attrs.items() if name in value.settings}

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.files import replacing
-from tncorr.common.version import __version__
 from tncorr.scans.outputs import Field, Output
 from tncorr.scans.recording import Alert
 from tncorr.scans.task import Outcome
@@ -32,7 +31,7 @@ def write(path: Path, outcome: Outcome, store_id: str, index: int) -> None:
     header = {
         "store": store_id,
         "index": index,
-        "tncorr_version": __version__,
+        "tncorr_version": outcome.version,
         "warnings": outcome.warnings,
         "outputs": {
             key: {"variables": described(variables), "coordinates": described(coordinates)}
@@ -57,13 +56,14 @@ def read(path: Path, store_id: str, index: int) -> Outcome:
                 for key, o in header["outputs"].items()
             }
             alerts = [Alert(*alert) for alert in header["warnings"]]
+            outcome = Outcome(outputs, alerts, version=header["tncorr_version"])
     except MemoryError:
         raise
     except Exception as error:  # Damage shows under many types.
         raise ValueError("is cut short or damaged") from error
     if owner != (store_id, index):
         raise ValueError("belongs to another point or store")
-    return Outcome(outputs, alerts)
+    return outcome
 
 
 def _fields(descriptions: dict[str, Any], archive: Any) -> dict[str, Field]:

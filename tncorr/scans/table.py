@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tncorr.common.version import __version__
 from tncorr.scans.grid import Grid
 from tncorr.scans.outputs import Field, Output
 from tncorr.scans.stacking import stack
@@ -73,7 +72,8 @@ def tabulate(grid: Grid, outcomes: Mapping[int, Outcome]) -> "xarray.Dataset":
         coordinates |= {name: tuple(field) for name, field in renamed.coordinates.items()}
     failures = [outcomes[index].failure for index in range(len(grid.points))]
     variables["failure"] = grid.names, np.reshape(failures, grid.shape)
-    return xarray.Dataset(variables, coordinates, {"tncorr_version": __version__})
+    versions = sorted({outcome.version for outcome in outcomes.values() if not outcome.failure})
+    return xarray.Dataset(variables, coordinates, {"tncorr_version": ", ".join(versions)})
 
 
 def _clear_of(

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tncorr.common.resources import one_blas_thread
+from tncorr.common.version import __version__
 from tncorr.scans.grid import Point
 from tncorr.scans.outputs import Output, as_outputs
 from tncorr.scans.recording import Alert, recorded_warnings
@@ -18,6 +19,8 @@ class Outcome(NamedTuple):
     failure: str = ""
     """Why the point has no outputs."""
     trace: str = ""
+    version: str = __version__
+    """The version of tncorr that computed it."""
 
 
 class Parcel:
