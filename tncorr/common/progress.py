@@ -1,6 +1,7 @@
 """A progress bar for long evolutions."""
 
 import time
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any
 
@@ -8,6 +9,9 @@ from tncorr.common import checks
 
 _DELAY_SECONDS = 2.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| t = {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
+
+inside_sweep = ContextVar("inside_sweep", default=False)
+"""Set while a sweep's point runs: the bars of its workers would overwrite each other."""
 
 
 class Progress:
@@ -17,6 +21,8 @@ class Progress:
     """
 
     def __init__(self, show: bool | None) -> None:
+        if show is None and inside_sweep.get():
+            show = False
         self._show = None if show is None else checks.flag(show, "progress")
         self._due = time.monotonic() + (_DELAY_SECONDS if show is None else 0)
         self._bar: Any = None
