@@ -123,9 +123,9 @@ def test_a_script_needs_no_main_guard_and_no_dask(tmp_path):
         "sys.modules.update(dask=None, distributed=None)\n"
         "import tncorr as tc\n"
         "print({'xarray', 'loky', 'cloudpickle', 'tqdm'} & set(sys.modules))\n"
-        "print(tc.sweep(lambda n: 2 * n, {'n': [21]})['values'].item())\n"
+        "print(tc.sweep(lambda n: print(n) or 2 * n, {'n': [21]})['values'].item())\n"
     )
     done = subprocess.run(
         [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120
     )
-    assert (done.stdout.split(), done.stderr) == (["set()", "42"], "")
+    assert (done.stdout.split(), done.stderr) == (["set()", "21", "42"], "")

@@ -117,10 +117,30 @@ def test_functions_without_source_or_on_one_line_are_told_apart(tmp_path):
         assert differences(first, third) == []
 
 
-def test_the_users_own_modules_are_followed(tmp_path, monkeypatch):
-    (tmp_path / "sweep_constants.py").write_text("rate = 1\nother = 1\n")
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        ("import constants as c\ndef f(n): return c.rate", "c.rate"),
+        ("def f(n):\n from constants import rate\n return rate", "import constants.rate"),
+    ],
+)
+def test_the_users_own_modules_are_followed(text, label, tmp_path, monkeypatch):
+    (tmp_path / "constants.py").write_text("rate = 1\nother = 1\n")
     monkeypatch.syspath_prepend(tmp_path)
-    function = load(tmp_path / "a.py", "import sweep_constants as c\nf = lambda n: c.rate")["f"]
+    function = load(tmp_path / "a.py", text)["f"]
     before = fingerprint(function)
-    vars(sys.modules["sweep_constants"]).update(rate=2, other=2)
-    assert differences(before, fingerprint(function)) == ["c.rate, used by <lambda>"]
+    vars(sys.modules["constants"]).update(rate=2, other=2)
+    after = fingerprint(function)
+    del sys.modules["constants"]
+    assert differences(before, after) == [f"{label}, used by f"]
+
+
+def test_a_quimb_state_counts_by_its_numbers_and_not_by_its_random_bond_names():
+    import quimb.tensor as qtn
+
+    def of(state):
+        return fingerprint(lambda n: state)
+
+    first, same, other = (of(qtn.MPS_computational_state(bits)) for bits in ("010", "010", "011"))
+    assert differences(first, same) == []
+    assert differences(first, other) == ["state, used by <lambda>"]

@@ -207,3 +207,15 @@ def test_an_argument_of_the_wrong_kind_is_named(argument):
 def test_the_bar_stays_out_of_logs_unless_asked_for(progress, shown, capsys):
     tc.sweep(lambda n: n, {"n": [1, 2]}, executor=Inline(), progress=progress)
     assert ("0/2" in capsys.readouterr().err) == shown
+
+
+def test_points_draw_no_bars_of_their_own(monkeypatch, capsys):
+    def mean(t):
+        return tc.correlator(xxz(3), neel(3), ("z0", t), method=tc.Trotter())
+
+    monkeypatch.setattr("tncorr.common.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    tc.sweep(mean, {"t": [1]}, executor=Inline(), progress=False)
+    assert capsys.readouterr().err == ""
+    mean(1)
+    assert "t = " in capsys.readouterr().err

@@ -8,7 +8,9 @@ be imported without its contents.
 Stores keep these digests, so a change to how they are made needs a new store format.
 """
 
+import copyreg
 import hashlib
+import importlib.util
 import inspect
 import os
 import sys
@@ -96,7 +98,9 @@ class _Walk:
         values.update(function.__kwdefaults__ or {})
         for key in names_used(code, ("LOAD_GLOBAL", "LOAD_NAME")) & function.__globals__.keys():
             values.setdefault(key, function.__globals__[key])
-        attributes = sorted(names_used(code, ("LOAD_ATTR", "LOAD_METHOD")))
+        values.update({f"{name}.{key}": value for key, value in vars(function).items()})
+        values.update(_imported_inside(function))
+        attributes = sorted(names_used(code, ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")))
         for key in sorted(values):
             for path, value in _reached(key, values[key], attributes, set()):
                 self.parts[f"{path}, used by {name}"] = [self.digest(value)]
@@ -107,6 +111,15 @@ def _enclosed(function: FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable is not assigned yet.
             yield name, cell.cell_contents
+
+
+def _imported_inside(function: FunctionType) -> Iterator[tuple[str, ModuleType]]:
+    """The user's modules that the function's body imports by their absolute names."""
+    for name in sorted(names_used(function.__code__, ("IMPORT_NAME",))):
+        with suppress(ImportError, ValueError):  # It may exist on the workers only.
+            spec = importlib.util.find_spec(name.partition(".")[0])
+            if spec is not None and _is_users_file(spec.name, spec.origin):
+                yield f"import {name}", importlib.import_module(name)
 
 
 def _reached(path: str, value: Any, names: list[str], seen: Set[str]) -> Iterator[tuple[str, Any]]:
@@ -127,6 +140,10 @@ def _contents(value: Any) -> Any:
         return "Result", value.values, value.error
     if type(value).__module__.startswith("xarray.") and hasattr(value, "to_dict"):
         return value.to_dict(data="array")
+    if type(value).__module__.startswith("quimb.") and hasattr(value, "ind_map"):
+        # The names of bonds are random.
+        bonds = {name: number for number, name in enumerate(value.inner_inds())}
+        return value.exponent, [(t.data, [bonds.get(i, i) for i in t.inds]) for t in value.tensors]
     if type(value) is dict or type(value).__name__ == "mappingproxy":
         return "dict", list(value.items())
     if isinstance(value, partial):
@@ -156,7 +173,8 @@ def _contents(value: Any) -> Any:
 
 def _reduced(value: Any) -> Any:
     try:
-        recipe = value.__reduce_ex__(4)
+        registered = copyreg.dispatch_table.get(type(value))
+        recipe = registered(value) if registered else value.__reduce_ex__(4)
     except Exception:  # Locks, open files and the like have no contents to compare.
         return type(value)
     if isinstance(recipe, str):
@@ -169,14 +187,15 @@ def _reduced(value: Any) -> Any:
 
 
 def _is_users(module: str | None) -> bool:
+    return _is_users_file(module or "", getattr(sys.modules.get(module or ""), "__file__", None))
+
+
+def _is_users_file(module: str, file: str | None) -> bool:
     """Whether a module is neither Python's, nor tncorr's, nor installed."""
-    top = (module or "").partition(".")[0]
-    file = getattr(sys.modules.get(module or ""), "__file__", None)
-    if top == "__main__":
-        return True
-    if top == "tncorr" or (file is None and top in sys.stdlib_module_names):
-        return False
-    if file is None:
-        return True
+    top = module.partition(".")[0]
+    if top in ("__main__", "tncorr"):
+        return top == "__main__"
+    if file is None or file in ("built-in", "frozen"):
+        return top not in sys.stdlib_module_names
     installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
     return not installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)

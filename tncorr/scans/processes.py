@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
 _THREAD_VARIABLES = (
@@ -18,7 +18,7 @@ _THREAD_VARIABLES = (
 )
 
 
-class LocalProcesses(Executor):
+class LocalProcesses:
     """Up to one single-threaded process for each core, started when there is work for it.
 
     A pool that loses one process fails all of its tasks. So each process is a loky pool of its
@@ -36,15 +36,18 @@ class LocalProcesses(Executor):
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return self._feeders.submit(self._run, fn, *args, **kwargs)
 
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """End the processes at once, whatever they are doing."""
+    def __enter__(self) -> "LocalProcesses":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """After an error or Ctrl-C, kill the processes. Else let them flush what they printed."""
         self._feeders.shutdown(wait=False, cancel_futures=True)
         with self._lock:
             self._closed = True
             pools = list(self._pools.values())
         for pool in pools:
-            pool.shutdown(kill_workers=True)
-        self._feeders.shutdown(wait=wait)
+            pool.shutdown(kill_workers=kind is not None)
+        self._feeders.shutdown()
 
     def _run(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         feeder = threading.get_ident()

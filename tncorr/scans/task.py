@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from tncorr.common.progress import inside_sweep
 from tncorr.common.resources import one_blas_thread
 from tncorr.common.version import __version__
 from tncorr.scans.grid import Point
@@ -68,12 +69,15 @@ class Task:
 def sweep_point(task: Task) -> Outcome:
     """Run on the worker. Errors come back as text, since exceptions need not pickle."""
     with recorded_warnings() as alerts, one_blas_thread():
+        outside = inside_sweep.set(True)
         try:
             return Outcome(as_outputs(task.function.unpack()(**task.point), task.point), alerts)
         except (Exception, SystemExit) as error:
             below = error.__traceback__ and error.__traceback__.tb_next
             trace = "".join(traceback.format_exception(type(error), error, below))
             return Outcome({}, alerts, describe_error(error), trace)
+        finally:
+            inside_sweep.reset(outside)
 
 
 def describe_error(error: BaseException) -> str:
