@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
+_FEW = 24
+"""Up to so many entries, Python's sets are faster than `np.unique`."""
 
 
 def frozen(array: Array) -> Array:
@@ -23,6 +25,14 @@ def kron(a: Array, b: Array) -> Array:
     return product.reshape(a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
 
 
+def distinct(values: Array) -> tuple[Array, Array]:
+    """The sorted distinct values and each entry's place among them; quick on few entries."""
+    if len(values) > _FEW:
+        return np.unique(values, return_inverse=True)
+    found = np.array(sorted(set(values.tolist())), dtype=values.dtype)
+    return found, found.searchsorted(values)
+
+
 def group_rows(columns: Iterable[Array], count: int) -> tuple[Array, Array]:
     """Label `count` rows by their distinct values, in lexicographic order.
 
@@ -31,6 +41,10 @@ def group_rows(columns: Iterable[Array], count: int) -> tuple[Array, Array]:
     first, label = np.zeros(min(count, 1), dtype=int), np.zeros(count, dtype=int)
     if count < 2:
         return first, label
+    if count <= _FEW:
+        rows = list(zip(*[column.tolist() for column in columns], strict=True)) or [()] * count
+        places = {row: place for place, row in enumerate(sorted(set(rows)))}
+        return np.array([rows.index(row) for row in places]), np.array([places[r] for r in rows])
     for column in columns:
         if len(first) > 1:
             column = label * count + np.unique(column, return_inverse=True)[1]

@@ -14,7 +14,7 @@ from scipy import sparse
 from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.physics.model import describe_sites
-from tncorr.physics.superoperators import Channel, left_factor
+from tncorr.physics.superoperators import Channel
 from tncorr.physics.terms import dense_sum
 
 DENSE_UP_TO = 256
@@ -44,6 +44,12 @@ def typical_entries(dims: Sequence[int]) -> int:
 def full_matrix(channels: Sequence[Channel], dims: Sequence[int]) -> Any:
     """The matrix of static channels: an array if it is small, else sparse."""
     side = math.prod(dims)
+    if side**2 <= DENSE_UP_TO:
+        a, b = np.array(list(_sandwiches(channels, dict(enumerate(dims))))).swapaxes(0, 1)
+        # The axes are (i, k, j, m) for a[i, k] b[j, m]*, and the imaginary part acts on ρ[m, k].
+        total = (a.reshape(len(a), -1).T @ b.reshape(len(b), -1).conj()).reshape([side] * 4)
+        matrix = total.real.transpose(0, 2, 1, 3) + total.imag.transpose(0, 2, 3, 1)
+        return matrix.reshape(side**2, -1)
     rows, columns, values = [], [], []
     count = 0
     for a, b in _sandwiches(channels, dict(enumerate(dims))):
@@ -61,10 +67,7 @@ def full_matrix(channels: Sequence[Channel], dims: Sequence[int]) -> Any:
             columns.append((first * side + second).ravel()[present])
             values.append(part[present])
     row, column, value = (np.concatenate(parts) for parts in (rows, columns, values))
-    size = side**2
-    if size <= DENSE_UP_TO:
-        return np.bincount(row * size + column, value, size**2).reshape(size, size).astype(float)
-    return sparse.csr_array((value, (row, column)), shape=(size, size))
+    return sparse.csr_array((value, (row, column)), shape=(side**2, side**2))
 
 
 def as_dense(matrix: Any) -> Array:
@@ -73,14 +76,17 @@ def as_dense(matrix: Any) -> Array:
 
 def _sandwiches(channels: Sequence[Channel], dims: dict[int, int]) -> Iterator[tuple[Array, Array]]:
     """Pairs (a, b) such that the map is the sum of aρb†."""
-    left = dense_sum([term for channel in channels for term in left_factor(channel)], dims) / 2
-    unit = np.eye(len(left))
-    yield from ((left, unit), (unit, left))
+    own = {kind: [c for c in channels if c.kind == kind] for kind in ("commutator", "product")}
+    hamiltonian, left = (dense_sum([t for c in own[kind] for t in c.a], dims) for kind in own)
+    left = left - 1j * (hamiltonian + hamiltonian.conj().T)
     for channel in channels:
-        if channel.b:
-            a = dense_sum(channel.a, dims)
-            if channel.a == channel.b:
-                yield a, a
-            else:
-                b = dense_sum(channel.b, dims) / 2
-                yield from ((a, b), (b, a))
+        if not channel.b:
+            continue
+        a = dense_sum(channel.a, dims)
+        b = a if channel.a == channel.b else dense_sum(channel.b, dims)
+        yield from [(a, a)] if b is a else [(a, b / 2), (b / 2, a)]
+        if channel.kind == "dissipator":
+            loss = b.conj().T @ (a if len(a) <= 64 else sparse.csr_array(a))
+            left -= (loss + loss.conj().T) / 2
+    unit = np.eye(len(left))
+    yield from ((left / 2, unit), (unit, left / 2))

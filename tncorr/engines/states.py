@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from tncorr.common import checks
-from tncorr.common.arrays import Array
+from tncorr.common.arrays import Array, frozen
 from tncorr.common.resources import require_memory
 from tncorr.engines import validity
 from tncorr.engines.forms import Form, Product, identity_background
@@ -99,9 +100,7 @@ def product_state(sites: str | Sequence[Any], dims: int | Sequence[int] | None =
             raise ValueError(f"dims lists {len(local)} sites, but sites has {len(sites)}")
     if isinstance(sites, str):
         local = local or (2,) * len(sites)
-        keys = list(zip(sites, local, strict=True))
-        known = {key: _components(_labelled_ket(*key), "sites") for key in dict.fromkeys(keys)}
-        return State(local, Product([known[key] for key in keys]))
+        return State(local, Product(list(map(_labelled, sites, local))))
     vectors = [_components(site, f"sites[{index}]") for index, site in enumerate(sites)]
     found = tuple(math.isqrt(len(vector)) for vector in vectors)
     if local not in (None, found):
@@ -119,7 +118,8 @@ def maximally_mixed(sites: int | Sequence[int]) -> State:
     return State(dims, Product(identity_background(dims)))
 
 
-def _labelled_ket(label: str, dim: int) -> Array:
+@lru_cache(maxsize=64)
+def _labelled(label: str, dim: int) -> Array:
     ket = np.zeros(dim)
     if label in "+-":
         ket[:2] = math.sqrt(0.5), math.sqrt(0.5) * (1 if label == "+" else -1)
@@ -131,7 +131,7 @@ def _labelled_ket(label: str, dim: int) -> Array:
         )
     else:
         ket[int(label)] = 1
-    return ket
+    return frozen(_components(ket, "sites"))
 
 
 def _components(site: Any, name: str) -> Array:

@@ -10,7 +10,14 @@ from dataclasses import dataclass
 
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.methods import Trotter
-from tncorr.network.schemes import BLANES_MOAN, OMELYAN, ROUGH_FIVE_STAGES, ROUGH_FOUR_STAGES, STRANG, Scheme
+from tncorr.network.schemes import (
+    BLANES_MOAN,
+    OMELYAN,
+    ROUGH_FIVE_STAGES,
+    ROUGH_FOUR_STAGES,
+    STRANG,
+    Scheme,
+)
 
 ROUGHNESS = 5.0
 """How many times less accurate the twin aims to be."""

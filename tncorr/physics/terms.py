@@ -30,8 +30,13 @@ class Matrix:
         return math.sqrt(np.linalg.norm(self.array, 1) * np.linalg.norm(self.array, np.inf))
 
     @cached_property
+    def vanishes(self) -> bool:
+        return not self.array.any()
+
+    @cached_property
     def adjoint(self) -> "Matrix":
-        return Matrix(self.array.conj().T, self.dims)
+        other = Matrix(self.array.conj().T, self.dims)
+        return self if other == self else other
 
     def __hash__(self) -> int:
         return self._hash
@@ -39,6 +44,7 @@ class Matrix:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Matrix)
+            and self._hash == other._hash
             and self.dims == other.dims
             and self.array.tobytes() == other.array.tobytes()
         )
@@ -96,8 +102,11 @@ def collect(terms: Iterable[Term]) -> Terms:
     sums: dict[tuple[tuple[Block, ...], Drives], complex] = {}
     for coefficient, blocks, drives in terms:
         sums[blocks, drives] = sums.get((blocks, drives), 0) + coefficient
-    added = (Term(coefficient, *key) for key, coefficient in sums.items())
-    return tuple(term for term in added if term.norm != 0)
+    return tuple(
+        Term(coefficient, blocks, drives)
+        for (blocks, drives), coefficient in sums.items()
+        if coefficient and not any([block.matrix.vanishes for block in blocks])
+    )
 
 
 def multiply(blocks: Iterable[Block]) -> tuple[Block, ...]:
@@ -105,7 +114,10 @@ def multiply(blocks: Iterable[Block]) -> tuple[Block, ...]:
     product: list[Block] = []
     for block in blocks:
         touched = [other for other in product if not set(other.sites).isdisjoint(block.sites)]
-        if touched:
+        if len(touched) == 1 and touched[0].sites == block.sites and len(block.matrix.array) <= 16:
+            product.remove(touched[0])
+            block = Block(block.sites, _small_product(touched[0].matrix, block.matrix))
+        elif touched:
             dims = dimensions_of([*touched, block])
             array = embed(touched, dims) @ embed([block], dims)
             product = [other for other in product if other not in touched]
@@ -170,6 +182,11 @@ def _ascending(array: Array, sites: Sequence[int], dims: Sequence[int]) -> Array
         return array
     axes = order + [len(order) + axis for axis in order]
     return array.reshape(*dims, *dims).transpose(axes).reshape(array.shape)
+
+
+@lru_cache(maxsize=256)
+def _small_product(left: Matrix, right: Matrix) -> Matrix:
+    return Matrix(left.array @ right.array, left.dims)
 
 
 @lru_cache(maxsize=256)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tncorr.common.arrays import Array, group_rows, members
+from tncorr.common.arrays import Array, distinct, group_rows, members
 from tncorr.engines.protocol import Engine, Probe
 
 IDENTITY = -1
@@ -40,23 +40,23 @@ def contract(
     observables: dict[tuple[int, int], Any] = {}
 
     def meet() -> None:
-        early = [probes[label] for label in np.unique(labels[:, : cut + 1]).tolist()]
+        early = [probes[label] for label in sorted(set(labels[:, : cut + 1].flat))]
         state = engine.initial(list(observables.values()), early, float(ahead[:, cut].max()))
         for rows, columns, time, vector in _leaves(
             engine, probes, state, labels[:, :cut], ahead[:, : cut + 1], 1
         ):
-            ends, row_slot = np.unique(row_leaf[rows], return_inverse=True)
-            tails, column_slot = np.unique(label_leaf[columns], return_inverse=True)
-            middles, middle_slot = np.unique(labels[columns, cut], return_inverse=True)
+            ends, row_slot = distinct(row_leaf[rows])
+            tails, column_slot = distinct(label_leaf[columns])
+            middles, middle_slot = distinct(labels[columns, cut])
             slots = np.full((len(ends), len(tails)), -1)
-            distinct: dict[int, tuple[int, Any]] = {}
+            met: dict[int, tuple[int, Any]] = {}
             for i, end in enumerate(ends.tolist()):
                 for j, tail in enumerate(tails.tolist()):
                     if (found := observables.get((end, tail))) is not None:
-                        slots[i, j] = distinct.setdefault(id(found), (len(distinct), found))[0]
-            if distinct:
+                        slots[i, j] = met.setdefault(id(found), (len(met), found))[0]
+            if met:
                 table = engine.overlaps(
-                    [found for _, found in distinct.values()],
+                    [found for _, found in met.values()],
                     [probes[m] for m in middles],
                     time,
                     vector,
@@ -89,8 +89,8 @@ def _leaves(
     def walk(
         vector: Any, now: float, rows: Array, columns: Array, depth: int
     ) -> Iterator[tuple[Array, Array, float, Any]]:
-        distinct, groups = _groups(sign * times[rows, depth])
-        stops = [sign * time for time in distinct]
+        moments, groups = _groups(sign * times[rows, depth])
+        stops = [sign * time for time in moments]
         idle = vector is root and sign < 0
         moved = [vector] * len(stops) if idle else engine.propagate(vector, now, stops)
         for time, group, reached in zip(stops, groups, moved, strict=True):
@@ -105,10 +105,8 @@ def _leaves(
 
 
 def _groups(values: Array) -> tuple[list[Any], list[Array]]:
-    if values.min() == values.max():
-        return [values[0].item()], [np.arange(len(values))]
-    distinct, label = np.unique(values, return_inverse=True)
-    return distinct.tolist(), members(label)
+    found, label = distinct(values)
+    return found.tolist(), members(label) if len(found) > 1 else [np.arange(len(values))]
 
 
 def _best_cut(
@@ -117,7 +115,7 @@ def _best_cut(
     """The leg at which to cut, and how much extra care the backward side can afford."""
     forward = _efforts(engine, labels, ahead, backward=False)
     backward = _efforts(engine, labels[:, ::-1], -behind[:, ::-1], backward=True)
-    last = np.unique(labels[:, -1])
+    last = distinct(labels[:, -1])[0]
     if len(last) > 2 and not engine.driven:
         span = float((ahead[:, -1] - ahead[:, -2]).max())
         backward[1] *= engine.distinct([probes[label] for label in last], span) / len(last)

@@ -126,9 +126,7 @@ def refine(
         if rough is None and ledger.approximate and not ledger.obstacle:
             rough, _ = attempt(rough=True)
         # Two runs can agree by chance at one entry, so every entry gets the largest difference.
-        measured = (
-            0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * share
-        )
+        measured = 0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * share
         error = max(ledger.floor, measured, foreseen) * fine.gain + fine.known_error
         error += 4 * EPSILON * np.abs(fine.values)
         excess = float(error.max()) / max(tolerance.allowed(fine.signal), 1e-300)
