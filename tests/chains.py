@@ -3,11 +3,14 @@
 from math import sqrt
 
 import numpy as np
+import pytest
 
 import tncorr as tc
 from tncorr import Sm, Sp, X, Y, Z, create, destroy, number
 
-ENGINES = [tc.Exact(), tc.Trotter()]
+both_engines = pytest.mark.parametrize(
+    "method", [tc.Exact(), tc.Trotter()], ids=["exact", "trotter"]
+)
 
 
 def assert_matches(result, expected, *, known_to=1e-9, rtol=1e-4, signal=None):

@@ -5,12 +5,10 @@ from functools import partial
 import dense
 import numpy as np
 import pytest
-from chains import ENGINES
+from chains import both_engines
 from random_models import random_case, random_filter
 
 import tncorr as tc
-
-both_engines = pytest.mark.parametrize("method", ENGINES, ids=["exact", "trotter"])
 
 
 def assert_within_error(result, expected):

@@ -5,12 +5,10 @@ from functools import partial
 import dense
 import numpy as np
 import pytest
-from chains import ENGINES, assert_matches
+from chains import assert_matches, both_engines
 from random_models import random_case, without_constants
 
 import tncorr as tc
-
-both_engines = pytest.mark.parametrize("method", ENGINES, ids=["exact", "trotter"])
 
 
 def random_legs(rng, count):
@@ -113,7 +111,7 @@ def test_modulated_hamiltonian_dissipator_and_detector(method, seed):
 def test_order_of_the_steps(order, dims, reach, driven):
     case = random_case(1040, dims=dims, reach=reach, driven=driven)
     legs = [("a", 0.4), ("b", 1.2)]
-    expected, steps = case.truth.sharp(case.rho, legs), np.array([0.2, 0.1, 0.05])
+    expected, steps = case.truth.sharp(case.rho, legs), np.array([0.1, 0.05, 0.025])
     errors = []
     for dt in steps:
         result = tc.correlator(case.model, case.state, *legs, method=tc.Trotter(dt, 0, order))

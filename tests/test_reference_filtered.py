@@ -5,12 +5,11 @@ from math import factorial, pi, sqrt
 
 import numpy as np
 import pytest
-from chains import ENGINES, assert_matches, boundary_driven, four_qubits, paper_qubit
+from chains import assert_matches, both_engines, boundary_driven, four_qubits, paper_qubit
 
 import tncorr as tc
 from tncorr import Boxcar, LowPass, Sm, X, Z
 
-both_engines = pytest.mark.parametrize("method", ENGINES, ids=["exact", "trotter"])
 TIMES = [-1, -0.1, 0, 0.1, 1]
 
 

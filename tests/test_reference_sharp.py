@@ -5,8 +5,8 @@ from math import cos
 import numpy as np
 import pytest
 from chains import (
-    ENGINES,
     assert_matches,
+    both_engines,
     collective,
     four_qubits,
     long_range_ising,
@@ -19,8 +19,6 @@ from chains import (
 
 import tncorr as tc
 from tncorr import X, Y, Z
-
-both_engines = pytest.mark.parametrize("method", ENGINES, ids=["exact", "trotter"])
 
 
 @both_engines

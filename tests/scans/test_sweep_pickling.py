@@ -6,7 +6,7 @@ import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
-from chains import ENGINES, four_qubits, mixed_dimensions, neel, xxz
+from chains import four_qubits, mixed_dimensions, neel, xxz
 from numpy.testing import assert_array_equal
 
 import tncorr as tc
@@ -24,7 +24,7 @@ def copied(value, pickler=pickle):
     return pickle.loads(pickler.dumps(value))
 
 
-@pytest.mark.parametrize("method", ENGINES, ids=repr)
+@pytest.mark.parametrize("method", [tc.Exact(), tc.Trotter()], ids=repr)
 @pytest.mark.parametrize("kind", STATES)
 def test_a_pickled_state_gives_equal_numbers(kind, method):
     model = xxz(3)

@@ -105,7 +105,7 @@ def collect(terms: Iterable[Term]) -> Terms:
     return tuple(
         Term(coefficient, blocks, drives)
         for (blocks, drives), coefficient in sums.items()
-        if coefficient and not any([block.matrix.vanishes for block in blocks])
+        if coefficient and not any(block.matrix.vanishes for block in blocks)
     )
 
 
