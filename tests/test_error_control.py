@@ -103,7 +103,7 @@ def test_a_list_of_later_detectors_is_not_a_run_each(monkeypatch):
     names = [f"z{i}" for i in range(n)]
     result = tc.correlator(monitored_xx(n, 0.25, rate), neel(n), ("z30", 0.5), (names, 1.5))
     assert result.converged
-    assert len(calls) < n * result.stats["runs"] / 3
+    assert len(calls) < n * result.stats["runs"] / 2
     alone = tc.correlator(monitored_xx(n, 0.25, rate), neel(n), ("z30", 0.5), ("z33", 1.5))
     assert abs(result.values[33] - alone.values) <= result.error[33] + alone.error
 

@@ -79,11 +79,10 @@ def test_a_conserved_quantity_is_left_out_and_reported(method):
 
 
 def test_a_correlation_that_never_decays_is_not_transformed_in_silence():
-    # Site 0 is measured without disturbance, and sites 1 and 2 precess for ever.
     detectors = {"x": tc.Homodyne(1e-9 * X(1))}
-    model = tc.Model(3, hamiltonian=Z(1) + Z(1) * Z(2) + Z(0) * Z(1), detectors=detectors)
+    model = tc.Model(2, hamiltonian=Z(1) + 0.3 * Z(0) * Z(1), detectors=detectors)
     with pytest.raises(ValueError, match="oscillates for ever"):
-        tc.spectrum(model, tc.maximally_mixed(3), "x", "x", [1.0], method=tc.Exact())
+        tc.spectrum(model, tc.maximally_mixed(2), "x", "x", [1.0], method=tc.Exact())
     with pytest.warns(tc.ConvergenceWarning, match="has not decayed"):
-        result = tc.spectrum(model, tc.maximally_mixed(3), "x", "x", [1.0], method=tc.Trotter())
+        result = tc.spectrum(model, tc.maximally_mixed(2), "x", "x", [1.0], method=tc.Trotter())
     assert result.converged is False

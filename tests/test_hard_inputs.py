@@ -67,9 +67,30 @@ def test_a_signal_that_is_zero_by_symmetry_converges(n):
     base = monitored_xx(n, 0.25, 0.05)
     detectors = dict(base.detectors) | {"x": tc.Homodyne(0.1 * X(n // 2))}
     model = tc.Model(n, hamiltonian=base.hamiltonian, detectors=detectors)
-    result = tc.correlator(model, neel(n), ("z1", 0.5), ("x", [1, 1.5]), method=tc.Trotter())
+    result = tc.correlator(model, neel(n), ("z1", 1), ("x", [2, 9]), method=tc.Trotter())
     assert_matches(result, [0, 0], known_to=1e-14)
     assert result.stats["runs"] <= 5
+
+
+def test_a_weakly_broken_symmetry_is_not_taken_for_exact():
+    base = monitored_xx(4, 0.25, 0.05)
+    detectors = {"x": tc.Homodyne(0.1 * X(1))}
+    for weak in (1e-6 * Y(1), tc.op(PAULI["Z"] + 1e-6 * PAULI["Y"], 1)):
+        model = tc.Model(4, hamiltonian=base.hamiltonian + weak, detectors=detectors)
+        expected = tc.correlator(model, neel(4), ("x", 0.5), method=tc.Exact()).values
+        assert abs(expected) > 5e-8
+        result = tc.correlator(model, neel(4), ("x", 0.5), method=tc.Trotter())
+        assert_matches(result, expected, known_to=1e-9)
+
+
+def test_a_dark_state_of_a_long_chain_needs_no_evolution():
+    n = 40
+    detectors = {"m": tc.Homodyne(0.1 * Sm(20)), "z": tc.Homodyne(0.1 * Z(21), 0.5)}
+    model = tc.Model(n, hamiltonian=monitored_xx(n, 1, 0).hamiltonian, detectors=detectors)
+    dark, names = tc.product_state("1" * n), ["m", "z"]
+    result = tc.correlator(model, dark, (names, 1), (names, 30))
+    assert_matches(result, [[0, 0], [0, 0.01]], known_to=1e-14)
+    assert_matches(tc.spectrum(model, dark, names, names, 0), [[0.25, 0], [0, 0.5]], known_to=1e-14)
 
 
 def stiff_chain(kind, rate):

@@ -1,21 +1,27 @@
 """The gates and MPOs of one problem, shared by its Trotter runs."""
 
+import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.forms import Form
+from tncorr.engines.forms import Form, Product
 from tncorr.network import mpo
 from tncorr.network.channels import channels_mpo
 from tncorr.network.clusters import Clusters
+from tncorr.network.frames import Frames
 from tncorr.network.gates import GateRow
 from tncorr.network.mpo import Mpo
+from tncorr.network.mps import Mps, Truncation, difference
 from tncorr.network.sources import Source
+from tncorr.network.sweep import Bounds
 from tncorr.physics.superoperators import Realised, Superoperator
+from tncorr.physics.symmetry import Parities
 from tncorr.physics.timeline import Timeline
 
+_EXACT = math.log(1e-14)
 _LARGEST_GATE = 256
 _LARGEST_NEIGHBOUR_GATE = 1296
 """Beyond these dimensions, applying the Lindbladian's MPO is cheaper than exponentiating gates."""
@@ -27,7 +33,9 @@ class ChainSystem:
         self.dims = lindbladian.dims
         self.sizes = [dim**2 for dim in self.dims]
         self.row = GateRow(lindbladian)
-        self.clusters = Clusters(self.row)
+        self.frames = Frames(self.row)
+        self.clusters = Clusters(self.frames)
+        self.parities = Parities(lindbladian, form.site) if isinstance(form, Product) else None
         self._mpos: dict[Superoperator, Realised[Mpo]] = {}
         rates = lindbladian.channel_rates
         if lindbladian.driven:
@@ -81,20 +89,49 @@ class ChainSystem:
             generator, local = self.row.generator(position), background[position]
             for site in range(position + 1, position + width):
                 local = np.outer(local, background[site]).ravel()
-            # Against each row's own terms, so that a weak channel counts beside a strong one.
-            return any(
-                (
-                    np.abs(part @ local)
-                    > 1e-14 * (np.abs(part) @ np.abs(local)) + 4e-16 * np.abs(part).max()
-                ).any()
-                for part in generator.parts
-            )
+            return any(_moves(part, local) for part in generator.parts)
 
         positions = range(allowed.start, allowed.stop - width + 1)
         first = next(filter(moves, positions), None)
         if first is None:
             return range(0)
         return range(first, next(filter(moves, reversed(positions))) + width)
+
+    def sites_rest(self, bounds: Bounds) -> bool:
+        """Whether the one-site terms alone leave the state as it is wherever the gates do."""
+        form, outside = self.form, (site for site in bounds.allowed if site not in bounds.pinned)
+        return not isinstance(form, Product) or not any(
+            _moves(self.frames.site(site), form.sites[site]) for site in outside
+        )
+
+    def eigenvalue(self, probe: Superoperator) -> float | None:
+        """See `Engine.eigenvalue`. Only a product state is recognised."""
+        if not isinstance(self.form, Product) or probe.driven:
+            return None
+        site, background = sites_of(probe).start, self.form.sites
+        if self.moving_sites(background, range(len(self.dims))[site : site + self.row.width]):
+            return None
+        state = Mps.from_tensors(background, site, [background[site][None, :, None]])
+        state.cover(site, sites_of(probe).stop)
+        inserted = state.copy()
+        inserted.apply(self.mpo(probe, 0), Truncation(0, 2**31))
+        value = reduce(np.matmul, [tensor[:, 0] for tensor in inserted.tensors]).item()
+        value *= math.exp(inserted.log_scale)
+        norm = state.log_scale
+        state.set_centre(state.centre, value * state.tensors[state.centre])
+        scales_only = difference(inserted, state).log_scale < norm + _EXACT
+        return float(value) if scales_only and self._at_rest else None
+
+    @cached_property
+    def _at_rest(self) -> bool:
+        everywhere = range(len(self.dims))
+        return isinstance(self.form, Product) and not self.moving_sites(self.form.sites, everywhere)
+
+
+def _moves(generator: Array, vector: Array) -> bool:
+    # Against each row's own terms, so that a weak channel counts beside a strong one.
+    noise = 1e-14 * (np.abs(generator) @ np.abs(vector)) + 4e-16 * np.abs(generator).max()
+    return bool((np.abs(generator @ vector) > noise).any())
 
 
 def sites_of(superoperator: Superoperator) -> range:

@@ -255,6 +255,12 @@ class ExactEngine:
             np.linalg.norm(np.linalg.eigvalsh(unvectorize(columns)), np.inf if backward else 1)
         )
 
+    def eigenvalue(self, probe: Probe) -> float | None:
+        return None
+
+    def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
+        return np.zeros(len(labels), dtype=bool)
+
     def export(self, state: Vector) -> Form:
         matrix = unvectorize(state.columns)
         self.ledger.trace_drift = abs(matrix.trace().real - 1)

@@ -31,9 +31,11 @@ class Product:
     sites: list[Array]
 
     def matrix(self) -> Array:
-        sides = [math.isqrt(len(site)) for site in self.sites]
-        pairs = zip(self.sites, sides, strict=True)
-        return reduce(kron, [from_components(site, 0).reshape(d, d) for site, d in pairs])
+        return reduce(kron, map(self.site, range(len(self.sites))))
+
+    def site(self, index: int) -> Array:
+        """One site's density matrix."""
+        return from_components(self.sites[index], 0).reshape(math.isqrt(len(self.sites[index])), -1)
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         """The state, right on `sites`. Its window is as small as can be."""

@@ -34,6 +34,8 @@ class Ledger:
     approximate: bool = False
     """Whether there is an error beyond the floor, which only a second run can measure."""
     capped: bool = False
+    abandoned: bool = False
+    """Whether an evolution was stopped before its end, for the reason in `obstacle`."""
     obstacle: str = ""
     """Why a better accuracy would not help, if that is so, and what to change."""
 
@@ -83,6 +85,12 @@ class Engine(Protocol):
 
     def drift(self, state: Any) -> float:
         """The size of 𝓛ρ in the measure of `distance`."""
+
+    def eigenvalue(self, probe: Probe) -> float | None:
+        """The m with Cρ = mρ, if the state is known to obey that and to be stationary."""
+
+    def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
+        """Which rows of `labels`, each a product of insertions, are surely zero by symmetry."""
 
     def export(self, state: Any) -> Form:
         """A whole state, in a form that outlives the engine."""

@@ -11,6 +11,7 @@ from tncorr.engines.tuning import Tuning
 from tncorr.network import mpo
 from tncorr.network.basis import chain_weights
 from tncorr.network.clusters import LARGEST
+from tncorr.network.frames import FramedGates
 from tncorr.network.gates import Exponentials
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Mps, Truncation
@@ -32,10 +33,11 @@ class Pace(NamedTuple):
     scheme: Scheme = STRANG
     cutoff_share: float = 1.0
     known_error: float = 0.0
+    framed: bool = False
 
 
 class Stepper(Protocol):
-    def pace(self, duration: float, rate: float) -> Pace:
+    def pace(self, duration: float, rate: float, bounds: Bounds) -> Pace:
         """The steps for a stretch."""
 
     def advance(
@@ -54,7 +56,8 @@ class GateStepper:
         weight: float,
         sources: Sequence[Source],
     ) -> None:
-        self._tuning, self._truncation, self._clusters = tuning, truncation, system.clusters
+        self._system, self._tuning, self._truncation = system, tuning, truncation
+        self._backward, self._framed = backward, FramedGates(system.frames, backward, weight)
         self._gates = Exponentials(system.row, backward, weight, sources)
         static = not (system.lindbladian.driven or any(source.driven for source in sources))
         self._commuting = static and (system.row.count == 1 or not (system.coupling or sources))
@@ -62,14 +65,14 @@ class GateStepper:
             static and not sources and system.row.width == 2 and system.lindbladian.conserves_trace
         )
 
-    def pace(self, duration: float, rate: float) -> Pace:
+    def pace(self, duration: float, rate: float, bounds: Bounds) -> Pace:
         tuning = self._tuning
         steps = tuning.steps(duration, rate)
         if self._commuting:
             return Pace(1 if tuning.dt is None else steps)
         if tuning.dt is not None:
             return Pace(steps, tuning.scheme)
-        if steps > _MANY_STEPS and self._may_stride and (stride := self._stride(duration, steps)):
+        if steps > _MANY_STEPS and (stride := self._stride(duration, steps, bounds)):
             return stride
         fraction = duration * rate / (steps * tuning.phase)
         # Two schemes can agree by chance, so a part of the expected error always counts.
@@ -79,24 +82,31 @@ class GateStepper:
         # A short step makes small new components, which the full cutoff would drop every time.
         return Pace(steps, tuning.short_scheme, max(0.25, (2 * fraction) ** 1.2), 3 * expected)
 
-    def _stride(self, duration: float, steps: int) -> Pace | None:
+    def _stride(self, duration: float, steps: int, bounds: Bounds) -> Pace | None:
         """Far fewer steps than the rate calls for, if every cluster of sites allows that."""
-        if self._clusters.size > min(LARGEST, steps):
+        clusters = self._system.clusters
+        if not self._may_stride or clusters.size > min(LARGEST, steps):
+            return None
+        if not (self._backward or self._system.sites_rest(bounds)):
             return None
         schemes = {None: [STRANG, BLANES_MOAN], 2: [STRANG], 4: [BLANES_MOAN]}[self._tuning.order]
+        # The more the ordinary steps would cost, the more of the tolerance these may use.
+        limit = self._tuning.accuracy * (3 if steps < 10_000 else 15)
         for doublings, scheme in product(range(int(math.log2(steps)) - 1), schemes):
-            error = self._clusters.error(scheme, duration, doublings, 3 * self._tuning.accuracy)
+            error = clusters.error(scheme, duration, doublings, limit)
             if error < math.inf:
-                return Pace(2**doublings, scheme, known_error=error)
+                # So many steps would each drop what a full step may.
+                share = max(2 ** (-doublings / 2), 0.03) if self._tuning.automatic_cutoff else 1.0
+                return Pace(2**doublings, scheme, share, known_error=error, framed=True)
         return None
 
     def advance(
         self, vector: Mps, start: float, stop: float, pace: Pace, bounds: Bounds, watch: Watcher
     ) -> Mps:
-        vector = vector.copy()
+        vector, gates = vector.copy(), self._framed if pace.framed else self._gates
         truncation = replace(self._truncation, cutoff=self._truncation.cutoff * pace.cutoff_share)
         for time in trotter_steps(
-            vector, self._gates, pace.scheme, start, stop, pace.steps, truncation, bounds
+            vector, gates, pace.scheme, start, stop, pace.steps, truncation, bounds
         ):
             self._truncation.note(truncation.largest_bond, truncation.capped)
             watch(time, vector)
@@ -122,7 +132,7 @@ class SeriesStepper:
         self._static: TaylorSeries | None = None
         self._longest = math.inf
 
-    def pace(self, duration: float, rate: float) -> Pace:
+    def pace(self, duration: float, rate: float, bounds: Bounds) -> Pace:
         tuning = self._tuning
         if tuning.dt is not None:
             return Pace(tuning.steps(duration, rate))

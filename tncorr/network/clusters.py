@@ -3,7 +3,7 @@
 A bound on the rate says nothing of a fast term that the gates treat exactly, such as a strong
 field or a measurement that freezes its site. Steps far longer than its period can then be
 accurate. Two step lengths cannot show that, since both may lie on one plateau of the error, so
-each pair of overlapping gates is compared with its exact evolution.
+each pair of overlapping gates is compared with the exact evolution of its three sites.
 """
 
 import math
@@ -12,48 +12,51 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm
 
-from tncorr.common.arrays import Array, kron
-from tncorr.network.gates import GateRow
+from tncorr.common.arrays import kron
+from tncorr.network.frames import Frames
 from tncorr.network.schemes import Scheme
 
 LARGEST = 729
-_CHAIN_FACTOR = 3.0
+_CHAIN_FACTOR = 2.0
 """How much more a site of the chain may err than a cluster, whose outer sites lack a gate."""
 
 
 class Clusters:
-    """For a static row of two-site gates."""
-
-    def __init__(self, row: GateRow) -> None:
-        self._row = row
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
 
     @cached_property
     def size(self) -> int:
         """The dimension of the largest cluster."""
-        dims = self._row.dims
+        dims = self._frames.row.dims
         return max(math.prod(dims[first : first + 3]) for first in range(len(dims) - 2)) ** 2
 
     @cached_property
-    def _pairs(self) -> list[tuple[Array, Array, Array, Array]]:
-        """Each distinct pair of generators, with the identities on the site that each misses."""
-        row = self._row
-        distinct = {(row.generator(p), row.generator(p + 1)): p for p in range(row.count - 1)}
-        return [
-            (left.static, right.static, np.eye(row.dims[p + 2] ** 2), np.eye(row.dims[p] ** 2))
-            for (left, right), p in distinct.items()
-        ]
+    def _distinct(self) -> list[int]:
+        """The first site of one cluster of each kind."""
+        frames = self._frames
+        firsts = range(frames.row.count - 1)
+        return list(
+            {(frames.kind(first), frames.kind(first + 1)): first for first in firsts}.values()
+        )
 
     def error(self, scheme: Scheme, duration: float, doublings: int, limit: float) -> float:
         """The most that 2**doublings steps err by on the way; infinity once it passes `limit`."""
-        step, worst = duration / 2**doublings, 0.0
-        for left, right, after, before in self._pairs:
-            exact = expm(step * (kron(left, after) + kron(before, right)))
-            split = np.eye(len(exact))
+        frames, step, worst = self._frames, duration / 2**doublings, 0.0
+        for first in self._distinct:
+            before, after = (np.eye(len(frames.site(site))) for site in (first, first + 2))
+            generator = kron(frames.generator(first), after) + kron(
+                before, frames.generator(first + 1)
+            )
+            exact = expm(step * (generator - kron(kron(before, frames.site(first + 1)), after)))
+            split, clocks = np.eye(len(exact)), [0.0, 0.0]
             # Steps backward in time overflow under strong damping, which fails the comparison.
             with np.errstate(all="ignore"):
                 for part, length in scheme.layers(2, 1):
-                    gate = expm(length * step * (right if part else left))
+                    lead, shared = clocks[part] - clocks[1 - part], (bool(part), not part)
+                    gate = frames.gate(first + part, length * step, lead, shared)
                     split = (kron(before, gate) if part else kron(gate, after)) @ split
+                    clocks[part] += length * step
                 for _ in range(doublings + 1):
                     error = _CHAIN_FACTOR * float(np.linalg.norm(split - exact, axis=1).max())
                     if not error <= limit:

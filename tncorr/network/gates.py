@@ -106,8 +106,11 @@ class Exponentials:
             self.sources[index].driven for index, _ in self._fed.get(position, ())
         )
 
-    def gate(self, position: int, clock: float, duration: float) -> Exponential:
-        """The gate that runs for `duration` from `clock`, toward the past if backward."""
+    def gate(self, position: int, clock: float, duration: float, lead: float = 0) -> Exponential:
+        """The gate that runs for `duration` from `clock`, toward the past if backward.
+
+        `lead`, its clock's start ahead of its neighbours', matters only to `FramedGates`.
+        """
         generator = self.row.generator(position)
         driven = self.driven(position) if self._fed else generator.driven
         kind = position if position in self._hosts else generator

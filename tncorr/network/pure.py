@@ -59,6 +59,16 @@ class PureMps:
             amplitudes = np.tensordot(amplitudes, tensor, 1).reshape(-1, tensor.shape[2])
         return amplitudes[:, 0]
 
+    def truncated(self, cutoff: float, sites: range) -> tuple["PureMps", float]:
+        """The ket without its smallest Schmidt values, and the most weight that a bond lost."""
+        cuts = range(sites.start, sites.stop + 1)
+        squares = {cut: self.schmidt[cut] ** 2 for cut in cuts}
+        kept = {cut: kept_rank(squares[cut], cutoff**2) for cut in cuts}
+        tensors = [t[: kept.get(s), :, : kept.get(s + 1)] for s, t in enumerate(self.tensors)]
+        schmidt = [values[: kept.get(cut)] for cut, values in enumerate(self.schmidt)]
+        dropped = max(float(squares[cut][kept[cut] :].sum()) for cut in cuts)
+        return PureMps(tensors, schmidt, self.log_norm), dropped
+
     def density(self, background: Sequence[Array], sites: range, truncation: Truncation) -> Mps:
         """The reduced density matrix of `sites`, as a real MPS."""
         bonds = {

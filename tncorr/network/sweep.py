@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from tncorr.common.arrays import Array
 from tncorr.network.exponential import Exponential
+from tncorr.network.frames import FramedGates
 from tncorr.network.gates import Exponentials
 from tncorr.network.mps import Mps, Truncation
 from tncorr.network.schemes import Scheme
@@ -29,7 +30,7 @@ class Bounds(NamedTuple):
 
 def trotter_steps(
     vector: Mps,
-    gates: Exponentials,
+    gates: Exponentials | FramedGates,
     scheme: Scheme,
     start: float,
     stop: float,
@@ -43,22 +44,26 @@ def trotter_steps(
     width, allowed = gates.row.width, bounds.allowed
     # Each part keeps its own clock, which preserves the scheme's order under a drive.
     # One site gets a second, empty part; otherwise all its layers would be joined into one.
-    clocks = [start] * max(width, 2)
+    clocks = [0.0] * max(width, 2)
     for part, length in scheme.layers(len(clocks), steps):
         low = max(vector.first - width + 1, allowed.start)
         positions = range(
             low + (part - low) % width, min(vector.stop, allowed.stop - width + 1), width
         )
         if positions and part < width:
-            layer = [gates.gate(position, clocks[part], length * step) for position in positions]
+            clock, lead = start + sign * step * clocks[part], clocks[part] - clocks[part - 1]
+            layer = [gates.gate(p, clock, length * step, lead * step) for p in positions]
             _apply_layer(vector, positions, layer, truncation)
             vector.trim(truncation.cutoff * truncation.grade(1), bounds.pinned)
-        clocks[part] += sign * length * step
-        yield clocks[part]
+        clocks[part] += length
+        if min(clocks) >= 1:
+            # Counting from the last whole step keeps the leads equal from step to step.
+            start, clocks = start + sign * step, [round(clock - 1, 14) for clock in clocks]
+        yield start + sign * step * clocks[part]
 
 
 def _apply_layer(
-    vector: Mps, positions: range, layer: list[Exponential], truncation: Truncation
+    vector: Mps, positions: range, layer: list[Exponential | Array], truncation: Truncation
 ) -> None:
     """Sweep from the end that is nearer to the centre, and leave the centre at the other."""
     width = positions.step

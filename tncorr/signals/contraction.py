@@ -8,6 +8,7 @@ engine expects the least work.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,27 @@ def contract(
     ascending times, of shape (row, leg). `behind` is the same, except that a row may be shifted
     as a whole if nothing depends on time, so that backward evolutions can be shared.
     """
+    known = _without_evolution(engine, probes, labels)
+    values = np.tile(known, (len(ahead), 1))
+    if (rest := np.isnan(known)).any():
+        values[:, rest] = _evolved(engine, probes, labels[rest], ahead, behind)
+    return values
+
+
+def _without_evolution(engine: Engine, probes: Sequence[Probe], labels: Array) -> Array:
+    """The traces whose insertions only scale a stationary state, as in a dark one; NaN if not."""
+    known, eigenvalue = np.ones(len(labels)), cache(lambda label: engine.eigenvalue(probes[label]))
+    for column, legs in enumerate(labels.tolist()):
+        for label in legs:
+            if known[column] == 0 or math.isnan(known[column]):
+                break
+            known[column] *= math.nan if (value := eigenvalue(label)) is None else value
+    return known
+
+
+def _evolved(
+    engine: Engine, probes: Sequence[Probe], labels: Array, ahead: Array, behind: Array
+) -> Array:
     labels = np.column_stack([np.full(len(labels), IDENTITY), labels])
     behind = np.column_stack([behind[:, 0] - ahead[:, 0], behind])
     ahead = np.column_stack([np.zeros(len(ahead)), ahead])

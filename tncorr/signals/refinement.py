@@ -92,6 +92,8 @@ def refine(
     started, method = time.perf_counter(), problem.method
     target, runs = Target(problem.first_accuracy(tolerance.first_accuracy)), 0
 
+    best: tuple[Estimate, Ledger, Array] | None = None
+
     def attempt(rough: bool) -> tuple[Estimate, Ledger]:
         nonlocal runs
         runs += 1
@@ -101,6 +103,12 @@ def refine(
     def outcome(error: Array, converged: bool | None, advice: str) -> Outcome:
         stats = _stats(method, ledger, runs, time.perf_counter() - started)
         return Outcome(fine, error, tolerance.allowed(fine.signal), converged, stats, advice)
+
+    def fall_back(abandoned: Estimate, its_ledger: Ledger) -> Outcome:
+        """The last run that came to its end, if there is one."""
+        nonlocal fine, ledger
+        fine, ledger, error = best or (abandoned, its_ledger, 2 * abandoned.gain)
+        return outcome(error + fine.known_error, False, its_ledger.obstacle)
 
     if is_single_run(method):
         fine, ledger = attempt(rough=False)
@@ -113,9 +121,10 @@ def refine(
         if isinstance(method, Trotter):
             # The cheap twin goes first, since it tells how small the signal is.
             rough, ledger = attempt(rough=True)
-            if ledger.obstacle and ledger.floor >= 1:
-                fine = rough
-                return outcome(ledger.floor * fine.gain + fine.known_error, False, ledger.obstacle)
+            if ledger.abandoned:
+                return fall_back(rough, ledger)
+            if best is None:
+                best = rough, ledger, ROUGHNESS * max(ledger.floor, target.accuracy) * rough.gain
             if not (excesses or _obstacle(method, ledger)):
                 factor = _first_correction(problem, tolerance, target, rough, ledger)
                 target = Target(target.accuracy * factor)
@@ -123,6 +132,8 @@ def refine(
                     continue
                 share *= factor**0.6 if _is_automatic(method) else 1
         fine, ledger = attempt(rough=False)
+        if ledger.abandoned:
+            return fall_back(fine, ledger)
         if rough is None and ledger.approximate and not ledger.obstacle:
             rough, _ = attempt(rough=True)
         # Two runs can agree by chance at one entry, so every entry gets the largest difference.
@@ -135,8 +146,9 @@ def refine(
         if excess <= 1:
             return outcome(error, True, "")
         excesses.append(excess)
+        best = fine, ledger, 2 * error
         if _stalled(method, excesses) or target.accuracy <= _BEST_ACCURACY:
-            return outcome(error, False, _advice(method))
+            return outcome(2 * error, False, _advice(method))
         factor = min(max(0.6 / excess, 0.02), 0.4)
         # Trying again and again favours twins that agree by chance, so remember this round.
         foreseen = measured * factor / 2

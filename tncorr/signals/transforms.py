@@ -44,8 +44,10 @@ def one_sided_transforms(
         return _from_modes(engine, modes, state, probes, pairs, omega, means)
     values, plateaus = np.zeros((len(omega), len(pairs)), dtype=complex), np.zeros(len(pairs))
     gain, error, reached = np.zeros(len(omega)), np.zeros(len(omega)), 0.0
-    for later in np.unique(pairs[:, 1]):
-        chosen = np.flatnonzero(pairs[:, 1] == later)
+    # An insertion that only scales the state leaves no connected part behind.
+    disturbing = np.array([engine.eigenvalue(probe) is None for probe in probes])[pairs[:, 0]]
+    for later in np.unique(pairs[disturbing, 1]):
+        chosen = np.flatnonzero((pairs[:, 1] == later) & disturbing)
         earlier = pairs[chosen, 0]
         edges, samples, remainder = _march(
             engine, state, probes[later], [probes[k] for k in earlier], means[earlier]

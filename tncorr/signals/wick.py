@@ -52,7 +52,8 @@ class Expansion:
 
     def evaluate(self, engine: Engine) -> Estimate:
         request = self._request
-        probes = [*(signal.insertion for signal in self._signals), None]
+        insertions = [signal.insertion for signal in self._signals]
+        probes = [*insertions, None]
         shape = len(request.times), len(request.combinations)
         values, gain, signal = np.zeros(shape), np.zeros(shape), 0.0
         known: dict[Hashable, Array] = {}
@@ -61,9 +62,10 @@ class Expansion:
                 values += coefficient
                 continue
             coefficient = np.broadcast_to(coefficient, shape)
-            rows, columns = np.flatnonzero(coefficient.any(1)), np.flatnonzero(coefficient.any(0))
-            slots = [self._slot(block, rows) for block in blocks]
-            labels = request.combinations[columns][:, [block[0] for block in blocks]]
+            labels = request.combinations[:, [block[0] for block in blocks]]
+            needed = coefficient.any(0) & ~engine.vanishing(insertions, labels)
+            rows, columns = np.flatnonzero(coefficient[:, needed].any(1)), np.flatnonzero(needed)
+            slots, labels = [self._slot(block, rows) for block in blocks], labels[columns]
             key = (
                 labels.tobytes(),
                 tuple((*(s.key for s in shapes), t.tobytes()) for shapes, t in slots),
