@@ -138,7 +138,7 @@ class ExactEngine:
             return
         generator = partial(_Generator, self.system, backward=vector.backward, sources=sources)
         rate = self.rate * len(self.system.dims) ** 0.5 + sum(source.decay for source in sources)
-        self.ledger.floor = max(self.ledger.floor, 2 * EPSILON * rate * duration)
+        self.ledger.floor = max(self.ledger.floor, EPSILON * rate * duration)
         flat = vector.columns.ravel()
         if self.driven or any(source.driven for source in sources):
             moved = self._integrate(generator, flat, start, times, sum(s.decay for s in sources))

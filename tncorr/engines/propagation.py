@@ -96,7 +96,7 @@ class Propagator:
                 before, here, here + count * step, pace._replace(steps=count), vector.bounds, watch
             )
             vector, done, chunk = replace(vector, mps=mps), done + count, chunk + chunk // 2
-            rounding = 2 * EPSILON * rate * abs(done * step)
+            rounding = EPSILON * rate * abs(done * step)
             ledger.floor = max(ledger.floor, vector.step_error, rounding)
             if last is None or count < _FIRST_CHUNK:
                 continue
