@@ -11,6 +11,10 @@ from tncorr.physics.filters import Boxcar, Kernel, LowPass
 from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, number
 from tncorr.physics.operators import Operator, modulated, op
+from tncorr.records.estimation import estimate
+from tncorr.records.measured import Measured
+from tncorr.records.record import Record
+from tncorr.records.simulation import simulate
 from tncorr.results.result import Result, load
 from tncorr.signals.correlator import correlator
 from tncorr.signals.evolution import evolve, steady_state, thermal_state
@@ -25,9 +29,11 @@ __all__ = [
     "Homodyne",
     "Kernel",
     "LowPass",
+    "Measured",
     "Model",
     "Operator",
     "PhotonCounter",
+    "Record",
     "Result",
     "Sm",
     "Sp",
@@ -43,6 +49,7 @@ __all__ = [
     "correlator",
     "create",
     "destroy",
+    "estimate",
     "evolve",
     "expect",
     "heterodyne",
@@ -56,6 +63,7 @@ __all__ = [
     "product_state",
     "propagator_mpo",
     "short_time_series",
+    "simulate",
     "spectrum",
     "steady_state",
     "thermal_state",

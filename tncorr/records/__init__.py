@@ -1,0 +1,1 @@
+"""Measured records: simulate them, read them, estimate their correlators, and fit a model."""

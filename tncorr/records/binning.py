@@ -1,0 +1,117 @@
+"""Legs on the grid of a record's bins."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.common.polynomials import gauss_rule
+from tncorr.physics.filters import Boxcar, Filter, Staircase, impulse_response
+from tncorr.records.record import Record
+from tncorr.signals.legs import Leg, grid_shape
+
+_TAIL = 1e-6
+"""The share of a `LowPass` filter's area that is cut off."""
+
+
+class Reading(NamedTuple):
+    """One filtered value of the record."""
+
+    channel: int
+    bin: int
+    """The newest bin that it weighs."""
+
+
+class Channel(NamedTuple):
+    """A detector behind a filter; `weights[0]` multiplies the newest bin."""
+
+    detector: int
+    weights: Array
+
+
+Product = tuple[Reading, ...]
+
+
+class Binning:
+    """Requests as products of readings, and as legs with the filters that this amounts to."""
+
+    def __init__(self, record: Record, requests: Sequence[Sequence[Leg]], stationary: bool) -> None:
+        self._record, self._stationary = record, stationary
+        self._filters: dict[Filter | None, tuple[Filter, Array]] = {}
+        self._channel: dict[tuple[str, Filter], int] = {}
+        self.channels: list[Channel] = []
+        self.entries: list[Product] = []
+        self.requests = [self._add(legs, f"request {k}") for k, legs in enumerate(requests)]
+
+    def _add(self, legs: Sequence[Leg], label: str) -> list[Leg]:
+        effective, channels, columns = [], [], []
+        for index, leg in enumerate(legs):
+            ends = self._ends(leg.times, f"leg {index} of {label}")
+            if leg.filter not in self._filters:
+                self._filters[leg.filter] = self._averaged(leg.filter)
+            filter, weights = self._filters[leg.filter]
+            effective.append(leg._replace(times=np.asarray(ends * self._record.dt), filter=filter))
+            channels.append([self._channel_of(name, filter, weights) for name in leg.names])
+            columns.append(np.broadcast_to(ends - 1, grid_shape(legs)).ravel())
+        bins = np.column_stack(columns)
+        if self._stationary:
+            lengths = [len(self.channels[choices[0]].weights) for choices in channels]
+            span = int((bins.max(axis=1) - (bins - lengths).min(axis=1)).max())
+            if span >= self._record.data.shape[2]:
+                raise ValueError(
+                    f"{label} spans {span} bins with its lags and filters, and the record has "
+                    f"only {self._record.data.shape[2]}: shorten them"
+                )
+        for chosen in product(*channels):
+            self.entries += [tuple(map(Reading, chosen, row)) for row in bins.tolist()]
+        return effective
+
+    def _ends(self, times: Array, label: str) -> Array:
+        """The times in units of the bin's width."""
+        dt, bins = self._record.dt, self._record.data.shape[2]
+        ends = np.rint(times / dt)
+        off = np.abs(times / dt - ends) > np.clip(1e-6 * np.abs(ends), 1e-6, 1e-2)
+        if off.any():
+            raise ValueError(
+                f"{label} has the time {times[off].flat[0]:.12g}, which is off the record's grid: "
+                f"use multiples of dt = {dt:.12g}, such as {ends[off].flat[0] * dt:.12g}"
+            )
+        if not self._stationary and (outside := (ends < 1) | (ends > bins)).any():
+            raise ValueError(
+                f"{label} has the time {times[outside].flat[0]:g}, but a leg reads the bin that "
+                f"ends at its time, and those run from {dt:g} to {bins * dt:g}. For lags along "
+                "a steady record, pass stationary=True"
+            )
+        return np.asarray(ends, dtype=np.int64)
+
+    def _averaged(self, filter: Filter | None) -> tuple[Filter, Array]:
+        """The filter averaged over each bin, and the weight that it gives to each."""
+        dt = self._record.dt
+        filter = filter or Boxcar(dt)
+        shape = impulse_response(filter)
+        reach = shape.reach(_TAIL) / dt
+        count = min(math.ceil(reach * (1 - 1e-9)), self._record.data.shape[2])
+        if isinstance(filter, Boxcar) and math.isclose(reach, count, rel_tol=1e-9):
+            return Boxcar(count * dt), np.full(count, 1 / count)
+        grid = dt * np.arange(count + 1)
+        if shape.decay:
+            weights = -np.diff(shape(grid)) / shape.decay
+        else:
+            edges = np.union1d(grid, np.minimum(shape.edges, grid[-1]))
+            nodes, rule = gauss_rule(edges, shape.degree // 2 + 1)
+            owner = np.searchsorted(grid, edges[:-1], side="right") - 1
+            weights = np.bincount(owner, (shape(nodes) * rule).sum(axis=1), count)
+        return Staircase(weights / dt, dt), weights
+
+    def _channel_of(self, name: str, filter: Filter, weights: Array) -> int:
+        if name not in self._record.names:
+            raise ValueError(
+                f"unknown detector {name!r}: the record has {list(self._record.names)}"
+            )
+        if (name, filter) not in self._channel:
+            self._channel[name, filter] = len(self.channels)
+            self.channels.append(Channel(self._record.names.index(name), weights))
+        return self._channel[name, filter]
