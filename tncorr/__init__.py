@@ -12,7 +12,10 @@ from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, number
 from tncorr.physics.operators import Operator, modulated, op
 from tncorr.records.estimation import estimate
+from tncorr.records.fit_result import Fit
+from tncorr.records.fitting import fit
 from tncorr.records.measured import Measured
+from tncorr.records.reading import read_record
 from tncorr.records.record import Record
 from tncorr.records.simulation import simulate
 from tncorr.results.result import Result, load
@@ -26,6 +29,7 @@ __all__ = [
     "Boxcar",
     "ConvergenceWarning",
     "Exact",
+    "Fit",
     "Homodyne",
     "Kernel",
     "LowPass",
@@ -52,6 +56,7 @@ __all__ = [
     "estimate",
     "evolve",
     "expect",
+    "fit",
     "heterodyne",
     "insertion_mpo",
     "lindbladian_mpo",
@@ -62,6 +67,7 @@ __all__ = [
     "op",
     "product_state",
     "propagator_mpo",
+    "read_record",
     "short_time_series",
     "simulate",
     "spectrum",
