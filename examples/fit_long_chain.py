@@ -57,7 +57,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     options = parser.parse_args()
 
-    best = synthesise_and_fit(32, duration=1.25 if options.quick else 4, seed=1)
+    best = synthesise_and_fit(32, duration=0.75 if options.quick else 3, seed=1)
     title = "32 sites, synthetic data: the model's own correlators plus noise"
     print(f"{title}\n{best}\nTrue values: {TRUTH}")
 

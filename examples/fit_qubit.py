@@ -45,7 +45,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="use a shorter record")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     options = parser.parse_args()
-    duration = 3e3 if options.quick else 1e4
+    duration = 5e3 if options.quick else 1e4
 
     best = measure_and_fit(duration, seed=1)
     print(f"{best}\nTrue values: {TRUTH}")

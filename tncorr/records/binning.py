@@ -103,7 +103,8 @@ class Binning:
             edges = np.union1d(grid, np.minimum(shape.edges, grid[-1]))
             nodes, rule = gauss_rule(edges, shape.degree // 2 + 1)
             owner = np.searchsorted(grid, edges[:-1], side="right") - 1
-            weights = np.bincount(owner, (shape(nodes) * rule).sum(axis=1), count)
+            weights = np.zeros(count)
+            np.add.at(weights, owner, (shape(nodes) * rule).sum(axis=1))
         return Staircase(weights / dt, dt), weights
 
     def _channel_of(self, name: str, filter: Filter, weights: Array) -> int:

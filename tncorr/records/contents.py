@@ -1,6 +1,7 @@
 """What all formats share: which series are detectors, and the bin width from a time axis."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Contents(NamedTuple):
 
 
 def is_time(label: str) -> bool:
-    return _TIME.fullmatch(label) is not None
+    return _TIME.fullmatch(unicodedata.normalize("NFKC", label)) is not None
 
 
 def find_time(labels: Sequence[str], names: Sequence[str] | None) -> int | None:

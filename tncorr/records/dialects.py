@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 _MARKS = [
@@ -20,18 +21,24 @@ _SAMPLE = 200
 class Dialect(NamedTuple):
     separator: str
     """A space stands for any run of blanks."""
-    width: int
+    width: int = 0
+    notes: frozenset[int] = frozenset()
+    """The columns that are empty or hold only words."""
 
     def cells(self, line: str) -> list[str]:
-        """The line's cells, without the empty ones at its end."""
+        """The line's cells, without notes and the empty ones at its end."""
         text = " ".join(line.split()) if self.separator == " " else line
         try:
             row = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
         except csv.Error:
             row = [text]
-        while row and not row[-1].strip():
-            row.pop()
-        return [cell.strip() for cell in row]
+        cells: list[str] = []
+        for column, cell in enumerate(map(str.strip, row)):
+            if column not in self.notes or is_number(cell) or (cell and not cells):
+                cells.append(cell)
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
 
 
 def is_number(cell: str) -> bool:
@@ -67,11 +74,12 @@ def candidates(lines: Sequence[str], decimal: str | None) -> list[Dialect]:
     for separator in "\t;|, ":
         if not any(separator in line.strip() for line in sample) and separator != " ":
             continue
-        rows = map(Dialect(separator, 0).cells, sample)
+        notes = _notes(sample, separator)
+        rows = map(Dialect(separator, 0, notes).cells, sample)
         widths = [len(row) for row in rows if _is_numeric(row, separator, decimal)]
         if widths:
             width = max(set(widths), key=lambda width: (widths.count(width), width))
-            scores[Dialect(separator, width)] = widths.count(width)
+            scores[Dialect(separator, width, notes)] = widths.count(width)
     best = [dialect for dialect, score in scores.items() if score == max(scores.values())]
     if Dialect(",", 2) in best and Dialect(" ", 1) in best:
         return [Dialect(",", 2), Dialect(" ", 1)]
@@ -83,11 +91,14 @@ def decimal_mark(lines: Sequence[str], numbers: Sequence[int], dialect: Dialect)
     body = "\n".join(lines)
     if dialect.separator == ",":
         body = " ".join(re.findall(r'"([^"\n]*)"', body))
-    if "," not in body and (dialect.separator != ";" or "." not in body):
+    if "," not in body and (dialect.separator == "," or "." not in body):
         return "."
     mark = "," if body.count(",") > body.count(".") else "."
     grouped = re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}[{mark}]\d{{3}}(?![\d.,eE])")
-    if len(grouped.findall(body)) < body.count(mark):
+    marks = body.count(mark)
+    # Points with three decimals are common: suspect them only beside whole numbers, or semicolons.
+    usual = mark == "." and dialect.separator != ";" and marks % len(lines) == 0 and marks
+    if usual or len(grouped.findall(body)) < marks:
         return mark
     number, found = next(
         (number, match[0])
@@ -97,6 +108,17 @@ def decimal_mark(lines: Sequence[str], numbers: Sequence[int], dialect: Dialect)
     raise ValueError(
         f"line {number}: {found} is ambiguous, as {mark!r} could be a decimal mark or group "
         f"thousands. Pass decimal={mark!r}, or save the table without grouping"
+    )
+
+
+def _notes(sample: Sequence[str], separator: str) -> frozenset[int]:
+    """The columns of the later lines without any number, valid or not."""
+    rows = [Dialect(separator).cells(line) for line in sample[len(sample) // 2 :]]
+    return frozenset(
+        column
+        for column, cells in enumerate(zip_longest(*rows, fillvalue=""))
+        if separator != " "
+        and not any(cell and (is_missing(cell) or re.search(r"\d", cell)) for cell in cells)
     )
 
 

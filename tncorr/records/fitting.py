@@ -61,7 +61,7 @@ def fit(
     ...     return tc.Model(1, detectors={"n": detector}), tc.product_state("0")
     >>> data = tc.Measured([[("n", [0.0, 1.0, 2.0])]], [0.50, 0.30, 0.18], error=0.01)
     >>> tc.fit(build, data, guess={"rate": 1.0}, bounds={"rate": (0, None)})
-    Fit(χ² = 0.258 for 2 degrees of freedom)
+    Fit(χ² = 0.253 for 2 degrees of freedom)
       rate = 0.4991 ± 0.0096
     """
     if not callable(build):

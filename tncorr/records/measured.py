@@ -91,21 +91,17 @@ class Measured:
         )
 
     def _flat(self, given: Any, name: str) -> Array:
-        parts = given if isinstance(given, list | tuple) else [given]
-        arrays = [checks.real_array(part, name) for part in parts]
-        if not isinstance(given, list | tuple) and len(self._shapes) == 1:
-            shaped = arrays
-        else:
-            shaped = arrays if len(arrays) == len(self._shapes) else []
+        listed = isinstance(given, list | tuple) and len(given) == len(self._shapes)
+        arrays = [checks.real_array(part, name) for part in (given if listed else [given])]
+        shaped = arrays if len(arrays) == len(self._shapes) else []
         for index, (array, shape) in enumerate(zip(shaped, self._shapes, strict=False)):
-            if array.size != math.prod(shape) or (
-                array.squeeze().ndim > 1 and array.shape != shape
-            ):
+            misplaced = len(shaped) > 1 and array.size != math.prod(shape)
+            if misplaced or (array.squeeze().ndim > 1 and array.shape != shape):
                 raise ValueError(
                     f"{name} has the shape {array.shape} for request {index}, whose legs ask for "
                     f"{shape}: listed detectors come first, and then the times"
                 )
-        flat = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
+        flat = np.concatenate([array.ravel() for array in arrays])
         if len(flat) != (wanted := sum(map(math.prod, self._shapes))):
             raise ValueError(f"{name} has {len(flat)} entries, but the requests ask for {wanted}")
         return flat

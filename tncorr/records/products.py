@@ -88,7 +88,7 @@ class SlidingProducts:
         """How many positions each block of a shot holds, of shape (product, block)."""
         bins = self._data.shape[2]
         edges = np.append(np.arange(0, bins, width), bins)
-        return np.diff(np.maximum(edges, self.spans[:, None] - 1))
+        return np.asarray(np.diff(np.maximum(edges, self.spans[:, None] - 1)))
 
     def by_block(self, width: int) -> Iterator[Array]:
         """The sums over blocks of `width` bins, each of shape (product, some shots, block)."""

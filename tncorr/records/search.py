@@ -50,7 +50,8 @@ class _Descent:
 
         # Counted from 1, since SciPy takes its first radius from the norm of the start.
         def unscaled(scaled: Array) -> Array:
-            return np.clip(start + (scaled - 1) * sizes, parameters.low, parameters.high)
+            point: Array = start + (scaled - 1) * sizes
+            return point.clip(parameters.low, parameters.high)
 
         def residuals(scaled: Array) -> Array:
             latest[scaled.tobytes()] = objective.residuals([unscaled(scaled)])[0]

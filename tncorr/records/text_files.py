@@ -26,7 +26,7 @@ from tncorr.records.dialects import (
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|###+\s*[,;\t])|%|//)+")
 _FILLER = ' \t,;|"'
 _UNIT = re.compile(
-    r"\(.*\)|\[.*\]|[kmµμunp]?(s|V|A|W|Hz)|sec|seconds?|volts?|counts?|a\.u\.|", re.I
+    r"\(.*\)|\[.*\]|[kmµμunp]?(s|V|A|W|Hz)|sec|seconds?|volts?|counts?|a\.u\.|-?", re.I
 )
 
 
@@ -111,7 +111,9 @@ def _table(lines: list[str], names: Sequence[str] | None, decimal: str | None) -
 
 
 def _is_row(cells: list[str], dialect: Dialect) -> bool:
-    return len(cells) == dialect.width and all(is_number(c) or is_missing(c) for c in cells)
+    units = all(map(_UNIT.fullmatch, cells))
+    numeric = all(is_number(cell) or is_missing(cell) for cell in cells)
+    return len(cells) == dialect.width and numeric and not units
 
 
 def _is_broken_row(cells: list[str], dialect: Dialect) -> bool:
@@ -128,7 +130,7 @@ def _header(above: list[str], dialect: Dialect) -> tuple[list[str] | None, bool]
         if comment := _COMMENT.match(line):
             comments.append(_labels(line[comment.end() :], dialect))
         elif line.strip(_FILLER):
-            plain.append((number, _labels(line, dialect)))
+            plain.append((number, _labels(line, dialect) or [line]))
     rows = [cells for _, cells in plain]
     if rows and _is_broken_row(rows[-1], dialect):
         raise ValueError(
@@ -142,7 +144,7 @@ def _header(above: list[str], dialect: Dialect) -> tuple[list[str] | None, bool]
     if rows and len(rows[-1]) > 1 and is_time(rows[-1][0]):
         raise ValueError(
             f"line {plain[-1][0]} heads {len(rows[-1])} columns, but the rows have "
-            f"{dialect.width}: look for an empty column, or for decimal commas between commas"
+            f"{dialect.width}: look for a missing column, or for separators inside numbers"
         )
     if comments and len(comments[-1]) == dialect.width and not any(map(is_number, comments[-1])):
         return comments[-1], True
@@ -164,7 +166,7 @@ def _labels(line: str, dialect: Dialect) -> list[str]:
 
 def _body(lines: list[str], numbers: list[int], dialect: Dialect, decimal: str | None) -> Array:
     mark, separator = decimal or decimal_mark(lines, numbers, dialect), dialect.separator
-    if separator != "," or mark == ".":
+    if not dialect.notes and (separator != "," or mark == "."):
         other = "." if mark == "," else ","
         plain = [line.rstrip(separator + " ").replace(mark, ".") for line in lines]
         with suppress(ValueError):
@@ -173,7 +175,7 @@ def _body(lines: list[str], numbers: list[int], dialect: Dialect, decimal: str |
                 values = np.loadtxt(plain, delimiter=delimiter, comments=None, ndmin=2)
                 if np.isfinite(values).all():
                     return values
-    # Line by line, for quoted cells and to find the fault.
+    # Line by line, for quoted cells and notes, and to find the fault.
     return np.array([_row(*pair, dialect, mark) for pair in zip(lines, numbers, strict=True)])
 
 
@@ -181,8 +183,8 @@ def _row(line: str, number: int, dialect: Dialect, mark: str) -> list[float]:
     cells, values = dialect.cells(line), []
     for column, cell in enumerate(cells, 1):
         place = f"line {number}, column {column}"
-        if is_missing(cell):
-            fault = f"holds {cell} (NaN or not finite)" if cell else "is empty"
+        if is_missing(cell) or (is_number(cell) and np.isinf(float(cell.replace(",", ".")))):
+            fault = f"holds {cell}, a missing or infinite value" if cell else "is empty"
             raise ValueError(f"{place} {fault}: fill the gap, or cut the record there")
         if not is_number(cell) or ("." if mark == "," else ",") in cell:
             raise ValueError(

@@ -19,7 +19,7 @@ from tncorr.physics.terms import Term, Terms, by_drives, scaled
 from tncorr.physics.timeline import timeline
 from tncorr.records.trajectory import Matrices, Steps
 
-STEP_PHASE = 0.15
+STEP_PHASE = 0.1
 """The default step times the model's fastest rate. The bias is of second order in it."""
 
 

@@ -1,0 +1,208 @@
+"""Speed and statistical soundness of simulate, estimate and fit.
+
+Every answer is checked, and a target counts as met only if its answer is right. `--quick` runs
+the same code on small problems, so its figures say nothing about the targets.
+"""
+
+import argparse
+import multiprocessing
+import runpy
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import tncorr as tc
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+QUBIT = runpy.run_path(str(EXAMPLES / "fit_qubit.py"))
+LONG_CHAIN = runpy.run_path(str(EXAMPLES / "fit_long_chain.py"))
+MODEL, STEADY = QUBIT["build"](**QUBIT["TRUTH"])
+
+
+class Row(NamedTuple):
+    target: str
+    measured: str
+    met: bool
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def pulls(best: tc.Fit, truth: dict[str, float]) -> np.ndarray:
+    return np.array([(best.parameters[name] - truth[name]) / best.errors[name] for name in truth])
+
+
+def deviations(data: tc.Measured, state: tc.State) -> np.ndarray:
+    theory = [tc.correlator(MODEL, state, *r, stationary=data.stationary) for r in data.requests]
+    return data.values - np.concatenate([result.values.ravel() for result in theory])
+
+
+def examples(quick: bool) -> Iterator[Row]:
+    sites, duration = (12, 0.75) if quick else (32, 3)
+    for target, limit, example, run in [
+        ("Qubit, one record of length 1e4", 60, QUBIT, partial(QUBIT["measure_and_fit"], 1e4)),
+        (
+            f"Chain of {sites} sites",
+            300,
+            LONG_CHAIN,
+            partial(LONG_CHAIN["synthesise_and_fit"], sites, duration),
+        ),
+    ]:
+        best, seconds = timed(partial(run, seed=1))
+        worst = np.abs(pulls(best, example["TRUTH"])).max()
+        yield Row(
+            f"{target}: fitted in under {limit} s",
+            f"{seconds:.1f} s; all parameters within {worst:.1f}σ",
+            seconds < limit and best.converged and worst < 4,
+        )
+
+
+def coverage(quick: bool) -> Iterator[Row]:
+    repeats, lags = (20 if quick else 400), 0.2 * np.arange(9)
+    found = []
+    for seed in range(repeats):
+        record = tc.simulate(MODEL, STEADY, 3000, 0.2, seed=seed)
+        data = tc.estimate(
+            record, [("x", lags), (["x", "m"], 0)], [("m", lags), ("m", 0)], stationary=True
+        )
+        guess = {"gamma_x": 0.7, "gamma_minus": 0.7, "eta": 0.8}
+        bounds = {"gamma_x": (0, None), "gamma_minus": (0, None), "eta": (0, 1)}
+        found.append(pulls(tc.fit(QUBIT["build"], data, guess, bounds), QUBIT["TRUTH"]))
+    shares = (np.abs(found) < 1).mean(axis=0)
+    yield Row(
+        f"1σ intervals hold the truth in 58 % to 78 % of {repeats} qubit fits",
+        ", ".join(
+            f"{name} {100 * x:.0f} %" for name, x in zip(QUBIT["TRUTH"], shares, strict=True)
+        ),
+        bool(((shares >= 0.58) & (shares <= 0.78)).all()),
+    )
+
+
+def qutip_record(state: tc.State, duration: float, dt: float, shots: int, step: float) -> tc.Record:
+    """By Rouchon's scheme: of smesolve's that stay finite at these steps, the fastest."""
+    import qutip
+
+    truth = QUBIT["TRUTH"]
+    eta = truth["eta"]
+    jumps = [truth["gamma_x"] ** 0.5 * qutip.sigmax(), truth["gamma_minus"] ** 0.5 * qutip.sigmam()]
+    result = qutip.smesolve(
+        qutip.qzero(2),
+        qutip.Qobj(state.to_dense()),
+        step * np.arange(round(duration / step) + 1),
+        c_ops=[(1 - eta) ** 0.5 * c for c in jumps],
+        sc_ops=[eta**0.5 * c for c in jumps],
+        ntraj=shots,
+        seeds=1,
+        options={
+            "method": "rouchon",
+            "dt": step,
+            "store_measurement": "middle",
+            "store_states": False,
+            "progress_bar": False,
+        },
+    )
+    signals = np.real(result.measurement) / (2 * eta**0.5)
+    return tc.Record(signals, step, ["x", "m"]).rebin(round(dt / step))
+
+
+def own_record(state: tc.State, duration: float, dt: float, shots: int, step: float) -> tc.Record:
+    return tc.simulate(MODEL, state, duration, dt, shots=shots, step=step, seed=1)
+
+
+def against_qutip(quick: bool) -> Iterator[Row]:
+    """A bias shows only at a coarse step. Where smesolve's is the larger one, it needs the shorter
+    step, so that the ratio of times at one common step is a lower bound on that at equal bias.
+    """
+    shots, excited, both = (200 if quick else 2000), tc.product_state("0"), ["x", "m"]
+    seconds, right, bias, doubt = [], [], [], []
+    for make in (own_record, qutip_record):
+        steady = make(STEADY, 100, 0.5, shots // 2, 0.25)
+        data = tc.estimate(steady, [(both, 0), (both, [0, 0.5])], stationary=True)
+        bias.append(np.abs(deviations(data, STEADY)).max())
+        doubt.append(data.error.max())
+        record, elapsed = timed(partial(make, excited, 2, 0.1, shots, 0.025))
+        data = tc.estimate(record, [(both, 0.5), (both, record.times)])
+        right.append(np.abs(deviations(data, excited) / data.error).max() < 4.5)
+        seconds.append(elapsed)
+    yield Row(
+        f"`simulate` 20 times faster than `smesolve` for {shots} shots, at no larger bias",
+        f"{seconds[1] / seconds[0]:.0f} times ({seconds[0]:.3f} s against {seconds[1]:.1f} s) at "
+        f"step 0.025; bias at step 0.25: {bias[0]:.3f} against {bias[1]:.3f}, ± {max(doubt):.3f}",
+        all(right) and bias[0] <= bias[1] and seconds[1] >= 20 * seconds[0],
+    )
+
+
+def estimate_from_file(path: Path) -> tuple[float, float, float]:
+    """Seconds, peak memory in bytes, and the largest deviation in σ. Runs in a fresh process."""
+    import resource
+
+    lags = np.arange(40)
+    tc.estimate(tc.Record(np.ones(10**4), 1, "x"), [("x", 0)], stationary=True)  # The imports.
+    data, seconds = timed(
+        lambda: tc.estimate(tc.read_record(path, 1, "x"), [("x", 0), ("x", lags)], stationary=True)
+    )
+    exact = np.maximum(2 - lags, 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, peak * unit, np.abs((data.values - exact) / data.error).max()
+
+
+def write_moving_sum(path: Path, samples: int) -> None:
+    """Sums of two neighbouring normal numbers, whose correlator is 2, 1, 0, 0, …"""
+    random = np.random.default_rng(1)
+    noise = random.normal(size=1)
+    with open(path, "wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (samples,)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for _ in range(samples // 10**5):
+            noise = np.append(noise[-1], random.normal(size=10**5))
+            file.write((noise[1:] + noise[:-1]).astype("<f8").tobytes())
+
+
+def long_records(quick: bool) -> Iterator[Row]:
+    samples, found = (10**7 if quick else 10**8), []
+    for size in (samples // 10, samples):
+        spawn = multiprocessing.get_context("spawn")
+        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
+            write_moving_sum(Path(folder, "record.npy"), size)
+            found.append(pool.submit(estimate_from_file, Path(folder, "record.npy")).result())
+    (short, _, _), (seconds, peak, worst) = found
+    yield Row(
+        f"`estimate` of 40 lags on {samples:.0e} samples in under 60 s and 1 GB",
+        f"{seconds:.1f} s, {peak / 1e9:.2f} GB; all values within {worst:.1f}σ",
+        seconds < 60 and peak < 1e9 and worst < 4.5,
+    )
+    yield Row(
+        "Its time is linear: ten times the samples take at most 13 times as long",
+        f"{seconds / short:.1f} times",
+        seconds < 13 * short,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only see that everything runs")
+    parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
+    options = parser.parse_args()
+    lines = ["| Target | Measured | Met |", "|---|---|---|"]
+    print(*lines, sep="\n")
+    # Memory goes first, since a child process starts with its parent's peak.
+    for benchmark in (long_records, examples, against_qutip, coverage):
+        for row in benchmark(options.quick):
+            lines.append(f"| {row.target} | {row.measured} | {'yes' if row.met else 'no'} |")
+            print(lines[-1], flush=True)
+    options.output.mkdir(parents=True, exist_ok=True)
+    (options.output / "records.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
