@@ -5,6 +5,7 @@ the same code on small problems, so its figures say nothing about the targets.
 """
 
 import argparse
+import math
 import multiprocessing
 import runpy
 import sys
@@ -47,14 +48,14 @@ def deviations(data: tc.Measured, state: tc.State) -> np.ndarray:
 
 
 def examples(quick: bool) -> Iterator[Row]:
-    sites, duration = (12, 0.75) if quick else (32, 3)
+    sites = 4 if quick else 32
     for target, limit, example, run in [
         ("Qubit, one record of length 1e4", 60, QUBIT, partial(QUBIT["measure_and_fit"], 1e4)),
         (
             f"Chain of {sites} sites",
             300,
             LONG_CHAIN,
-            partial(LONG_CHAIN["synthesise_and_fit"], sites, duration),
+            partial(LONG_CHAIN["synthesise_and_fit"], sites),
         ),
     ]:
         best, seconds = timed(partial(run, seed=1))
@@ -67,7 +68,7 @@ def examples(quick: bool) -> Iterator[Row]:
 
 
 def coverage(quick: bool) -> Iterator[Row]:
-    repeats, lags = (20 if quick else 400), 0.2 * np.arange(9)
+    repeats, lags = (5 if quick else 400), 0.2 * np.arange(9)
     found = []
     for seed in range(repeats):
         record = tc.simulate(MODEL, STEADY, 3000, 0.2, seed=seed)
@@ -118,26 +119,37 @@ def own_record(state: tc.State, duration: float, dt: float, shots: int, step: fl
     return tc.simulate(MODEL, state, duration, dt, shots=shots, step=step, seed=1)
 
 
+def bias(record: tc.Record, sigmas: float) -> float:
+    """The largest bias of a steady record's two-point functions, moved by some standard errors."""
+    both = ["x", "m"]
+    data = tc.estimate(record, [(both, 0), (both, [0, record.dt])], stationary=True)
+    return float((np.abs(deviations(data, STEADY)) + sigmas * data.error).max())
+
+
 def against_qutip(quick: bool) -> Iterator[Row]:
-    """A bias shows only at a coarse step. Where smesolve's is the larger one, it needs the shorter
-    step, so that the ratio of times at one common step is a lower bound on that at equal bias.
+    """smesolve takes one step in each bin, the fewest it can, and simulate matches its bias.
+
+    A bias shows only at a coarse step. It is measured there, rounded in smesolve's favour, and
+    scaled down as the step squared, which flatters smesolve's first-order scheme again.
     """
-    shots, excited, both = (200 if quick else 2000), tc.product_state("0"), ["x", "m"]
-    seconds, right, bias, doubt = [], [], [], []
-    for make in (own_record, qutip_record):
-        steady = make(STEADY, 100, 0.5, shots // 2, 0.25)
-        data = tc.estimate(steady, [(both, 0), (both, [0, 0.5])], stationary=True)
-        bias.append(np.abs(deviations(data, STEADY)).max())
-        doubt.append(data.error.max())
-        record, elapsed = timed(partial(make, excited, 2, 0.1, shots, 0.025))
-        data = tc.estimate(record, [(both, 0.5), (both, record.times)])
+    shots, excited, dt = (200 if quick else 2000), tc.product_state("0"), 0.1
+    theirs = bias(qutip_record(STEADY, 100, 0.5, shots, 0.5), -2) * (dt / 0.5) ** 2
+    ours = bias(own_record(STEADY, 100, 0.5, 5 * shots, 0.25), 2) * (dt / 0.25) ** 2
+    if theirs <= 0:
+        yield Row("`simulate` against `smesolve`", "too few shots to measure the bias", False)
+        return
+    substeps = math.ceil(math.sqrt(ours / theirs))
+    seconds, right = [], []
+    for make, step in [(own_record, dt / substeps), (qutip_record, dt)]:
+        record, elapsed = timed(partial(make, excited, 4, dt, shots, step))
+        data = tc.estimate(record, [(["x", "m"], 0.5), (["x", "m"], record.times)])
         right.append(np.abs(deviations(data, excited) / data.error).max() < 4.5)
         seconds.append(elapsed)
     yield Row(
-        f"`simulate` 20 times faster than `smesolve` for {shots} shots, at no larger bias",
-        f"{seconds[1] / seconds[0]:.0f} times ({seconds[0]:.3f} s against {seconds[1]:.1f} s) at "
-        f"step 0.025; bias at step 0.25: {bias[0]:.3f} against {bias[1]:.3f}, ± {max(doubt):.3f}",
-        all(right) and bias[0] <= bias[1] and seconds[1] >= 20 * seconds[0],
+        f"`simulate` 20 times faster than `smesolve` for {shots} shots at equal bias",
+        f"{seconds[1] / seconds[0]:.0f} times: {seconds[0]:.3f} s with a bias under "
+        f"{ours / substeps**2:.1e}, against {seconds[1]:.1f} s with one over {theirs:.1e}",
+        all(right) and seconds[1] >= 20 * seconds[0],
     )
 
 

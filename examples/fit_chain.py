@@ -36,7 +36,10 @@ def main() -> None:
     options = parser.parse_args()
     sites, shots = (4, 1000) if options.quick else (8, 5000)
 
-    record = tc.simulate(*build(sites, **TRUTH), duration=3, dt=0.25, shots=shots, seed=1)
+    # A step this coarse is enough, since its bias is far below the noise of so few shots.
+    record = tc.simulate(
+        *build(sites, **TRUTH), duration=3, dt=0.25, shots=shots, seed=1, step=0.07
+    )
     names, middle = record.names, sites // 2
     data = tc.estimate(
         record,

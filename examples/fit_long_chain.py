@@ -30,9 +30,9 @@ def build(
     return model, tc.product_state("01" * (sites // 2))
 
 
-def synthesise_and_fit(sites: int, duration: float, seed: int) -> tc.Fit:
-    near = [f"z{sites // 2 + distance}" for distance in range(3)]
-    one_bin, times = tc.Boxcar(0.25), np.arange(0.25, duration + 0.1, 0.25)
+def synthesise_and_fit(sites: int, seed: int) -> tc.Fit:
+    near = [f"z{sites // 2 + distance}" for distance in (-1, 0, 1)]
+    one_bin, times = tc.Boxcar(0.25), 0.25 * np.arange(1, 13)
     requests = [
         [(near[:2], times, one_bin)],
         [(near[1:], 0.5, one_bin), (near[0], times[1:], one_bin)],
@@ -53,12 +53,13 @@ def synthesise_and_fit(sites: int, duration: float, seed: int) -> tc.Fit:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="use shorter times")
+    parser.add_argument("--quick", action="store_true", help="use 4 sites")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
     options = parser.parse_args()
 
-    best = synthesise_and_fit(32, duration=0.75 if options.quick else 3, seed=1)
-    title = "32 sites, synthetic data: the model's own correlators plus noise"
+    sites = 4 if options.quick else 32
+    best = synthesise_and_fit(sites, seed=1)
+    title = f"{sites} sites, synthetic data: the model's own correlators plus noise"
     print(f"{title}\n{best}\nTrue values: {TRUTH}")
 
     figure = best.plot()

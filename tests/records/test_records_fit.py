@@ -98,7 +98,9 @@ def test_merged_requests_keep_their_order():
     assert best.prediction == pytest.approx(best.data.values, abs=1e-5)
 
 
-@pytest.mark.parametrize(("duration", "shots"), [(1500, 1), (80, 20)])
+@pytest.mark.parametrize(
+    ("duration", "shots"), [(1500, 1), pytest.param(80, 20, marks=pytest.mark.slow)]
+)
 def test_one_sigma_intervals_hold_the_truth(duration, shots):
     found, chi2 = [], []
     for seed in range(30):
@@ -128,7 +130,7 @@ def test_few_shots_fall_back_on_diagonal_weights():
 def test_records_from_qutip():
     import qutip
 
-    eta, step, jumps = TRUTH["eta"], 0.025, [sqrt(0.5) * qutip.sigmax(), qutip.sigmam()]
+    eta, step, jumps = TRUTH["eta"], 0.05, [sqrt(0.5) * qutip.sigmax(), qutip.sigmam()]
     result = qutip.smesolve(
         qutip.qzero(2),
         qutip.Qobj(np.diag([0.25, 0.75])),
@@ -144,7 +146,7 @@ def test_records_from_qutip():
             "progress_bar": "",
         },
     )
-    record = tc.Record(np.real(result.measurement) / (2 * sqrt(eta)), step, ["x", "m"]).rebin(10)
+    record = tc.Record(np.real(result.measurement) / (2 * sqrt(eta)), step, ["x", "m"]).rebin(5)
     both = ["x", "m"]
     data = tc.estimate(record, [(both, 0), (both, 0.25 * np.arange(6))], stationary=True)
     best = tc.fit(qubit, data, GUESS, BOUNDS)

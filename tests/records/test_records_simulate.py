@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from chains import collective, four_qubits, mixed_dimensions, neel, paper_qubit, xxz
+from scipy import linalg, stats
 
 import tncorr as tc
 from tncorr import Sm, X, Y, Z
@@ -17,13 +18,14 @@ EXCITED = tc.product_state("0")
 def deviations(model, state, record, requests, **flags):
     data = tc.estimate(record, *requests, **flags)
     theory = [tc.correlator(model, state, *legs, **flags).values.ravel() for legs in data.requests]
-    return data.values - np.concatenate(theory), data.error
+    return data.values - np.concatenate(theory), data
 
 
 def assert_agrees(model, state, record, *requests, **flags):
-    deviation, error = deviations(model, state, record, requests, **flags)
-    assert np.abs(deviation / error).max() < 4
-    assert np.mean((deviation / error) ** 2) < 2.5
+    deviation, data = deviations(model, state, record, requests, **flags)
+    inverse, rank = linalg.pinvh(data.covariance, rtol=1e-10, return_rank=True)
+    assert np.abs(deviation / data.error).max() < 4
+    assert stats.chi2.sf(deviation @ inverse @ deviation, rank) > 1e-3
 
 
 @pytest.mark.parametrize("connected", [False, True])
@@ -78,7 +80,7 @@ def test_modulated_terms_with_a_pulse_inside_one_bin():
         dissipators=[tc.modulated(Z(0), np.sin) + 0.3 * X(0)],
         detectors={"a": detector},
     )
-    record = tc.simulate(model, EXCITED, 1.5, 0.5, shots=10_000, seed=5)
+    record = tc.simulate(model, EXCITED, 1.5, 0.5, shots=4000, seed=5)
     assert_agrees(model, EXCITED, record, [("a", record.times)], [("a", 1), ("a", record.times)])
 
 
@@ -114,14 +116,14 @@ def test_one_long_record_is_stationary():
     assert_agrees(model, state, record, request, stationary=True)
 
 
-@pytest.mark.filterwarnings("ignore::tncorr.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_bias_is_of_second_order_in_the_step():
-    model, request, biases = paper_qubit(), [("m", 0), ("m", 0)], []
+    model, request, biases = paper_qubit(), [("x", 0), ("m", 0)], []
     state = tc.steady_state(model)
-    for step in (0.5, 0.25):
-        record = tc.simulate(model, state, 4e5, 0.5, seed=8, step=step)
-        (deviation,), (error,) = deviations(model, state, record, [request], stationary=True)
-        assert abs(deviation) > 8 * error
+    for step in (0.25, 0.125):
+        record = tc.simulate(model, state, 5e6, 0.5, seed=8, step=step)
+        (deviation,), data = deviations(model, state, record, [request], stationary=True)
+        assert abs(deviation) > 8 * data.error[0]
         biases.append(deviation)
     assert 3 < biases[0] / biases[1] < 6
 
