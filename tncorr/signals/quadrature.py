@@ -54,6 +54,7 @@ def _order(accuracy: float) -> int:
 def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: float) -> Array:
     # The outer variable is τ − delay, the difference of the positions in the two windows.
     delay = g.end - f.end
+    lattice = None if times.degree else _lattice_overlaps(f, g)
     low, high = max(-delay, -g.length), f.length
     panel_edges = lags.edges - delay
 
@@ -62,7 +63,10 @@ def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: f
         edges = np.unique(np.clip(edges, low, high))
         edges = edges[np.append(np.diff(edges) > 1e-13 * (high - low), True)]
         nodes, weights = gauss_rule(edges, order)
-        values = _across(f, g, nodes.ravel(), times, accuracy)
+        if lattice is None:
+            values = _across(f, g, nodes.ravel(), times, accuracy)
+        else:
+            values = np.interp(nodes, *lattice)
         return nodes, weights, values.reshape(*nodes.shape, -1)
 
     own_edges = np.clip(times.edges - f.end, -f.length, 0) if times.degree else np.zeros(0)
@@ -84,7 +88,7 @@ def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: f
                     np.concatenate([part.ravel() for part in seeds[:1]] + [[low, high]]), low, high
                 )
             )
-            kinks = g.mesh[:, None] - np.append(f.mesh, own_edges)
+            kinks = lattice[0] if lattice else g.mesh[:, None] - np.append(f.mesh, own_edges)
             order = (f.degree + g.degree) // 2 + 4
             nodes, weights, values = integrand(
                 [subdivide(smooth, 24), kinks, *_decay_edges(f, g)], order
@@ -94,6 +98,18 @@ def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: f
     moments = np.zeros((len(lags), lags.degree + 1, values.shape[2]))
     np.add.at(moments, panel, basis.swapaxes(1, 2) @ values)
     return moments.reshape(*moments.shape[:2], len(times), -1).transpose(2, 3, 0, 1)
+
+
+def _lattice_overlaps(f: Window, g: Window) -> tuple[Array, Array] | None:
+    """For two staircases with even steps, the corners of ∫ dx f(x) g(x + shift), a polygon."""
+    if f.sharp or g.sharp or f.degree or g.degree or f.decay or g.decay:
+        return None
+    widths = np.concatenate([np.diff(f.mesh), np.diff(g.mesh)])
+    if np.ptp(widths) > 1e-10 * widths[0]:
+        return None
+    first, second = (window((window.mesh[1:] + window.mesh[:-1]) / 2) for window in (f, g))
+    overlaps = np.pad(np.correlate(second, first, "full") * widths.mean(), 1)
+    return np.linspace(-g.length, f.length, len(overlaps)), overlaps
 
 
 def _decay_edges(f: Window, g: Window) -> list[Array]:
