@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from chains import paper_qubit
 from scipy import signal
 
 import tncorr as tc
@@ -200,3 +201,21 @@ def test_measured_takes_one_array_for_each_request_and_pickles():
 def test_bad_measurements(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tc.Measured([[(["a", "b"], [1, 2, 3])]], **arguments)
+
+
+@pytest.mark.parametrize("other", [None, tc.LowPass(5), tc.Kernel([1, 3, -1], 0.5)])
+def test_the_theory_of_a_binned_filter_is_the_weighted_sum_over_bins(other):
+    model, dt, lags = paper_qubit(0.6), 0.02, np.array([-0.3, 0, 0.1])
+    state, record = tc.steady_state(model), tc.Record(noise(300, 2, 200), dt, ["x", "m"])
+    request = [("x", lags, tc.LowPass(10)), (["x", "m"], 0, other)]
+    (legs,) = tc.estimate(record, request, stationary=True).requests
+    first, second = (getattr(leg[2], "heights", np.array([1 / dt])) * dt for leg in legs)
+    grid = dt * np.arange(-200, 201)
+    one_bin = tc.correlator(
+        model, state, ("x", grid), (["x", "m"], 0), filter=tc.Boxcar(dt), stationary=True
+    )
+    offsets = np.subtract.outer(np.arange(len(first)), np.arange(len(second)))
+    index = 200 + np.rint(lags / dt).astype(int)[:, None, None] - offsets
+    expected = first @ one_bin.values[:, index] @ second
+    found = tc.correlator(model, state, *legs, stationary=True)
+    assert found.values == pytest.approx(expected, abs=1e-9)

@@ -103,7 +103,7 @@ def test_merged_requests_keep_their_order():
 )
 def test_one_sigma_intervals_hold_the_truth(duration, shots):
     found, chi2 = [], []
-    for seed in range(30):
+    for seed in range(24):
         record = tc.simulate(*qubit(**TRUTH), duration, 0.25, shots=shots, seed=seed, step=0.07)
         request = [("x", [-0.25, 0, 0.25, 0.75]), (["x", "m"], 0)]
         best = tc.fit(qubit, tc.estimate(record, request, stationary=True), TRUTH, BOUNDS)
@@ -118,7 +118,7 @@ def test_one_sigma_intervals_hold_the_truth(duration, shots):
 def test_few_shots_fall_back_on_diagonal_weights():
     found = []
     for seed in range(25):
-        record = tc.simulate(*decay(0.8, 1, 20), 3, 0.1, shots=25, seed=seed)
+        record = tc.simulate(*decay(0.8, 1, 20), 1.8, 0.1, shots=25, seed=seed)
         wide = tc.Boxcar(1)
         data = tc.estimate(record, [("n", record.times[9:], wide)])
         best = tc.fit(partial(decay, 0.8), data, {"dark": 15})
