@@ -115,6 +115,7 @@ def test_one_sigma_intervals_hold_the_truth(duration, shots):
     assert np.mean(chi2) == pytest.approx(best.dof, abs=1.5)
 
 
+@pytest.mark.slow
 def test_few_shots_fall_back_on_diagonal_weights():
     found = []
     for seed in range(25):
