@@ -11,6 +11,13 @@ from tncorr.physics.filters import Boxcar, Kernel, LowPass
 from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, number
 from tncorr.physics.operators import Operator, modulated, op
+from tncorr.records.estimation import estimate
+from tncorr.records.fit_result import Fit
+from tncorr.records.fitting import fit
+from tncorr.records.measured import Measured
+from tncorr.records.reading import read_record
+from tncorr.records.record import Record
+from tncorr.records.simulation import simulate
 from tncorr.results.result import Result, load
 from tncorr.scans.sweep import sweep
 from tncorr.signals.correlator import correlator
@@ -23,12 +30,15 @@ __all__ = [
     "Boxcar",
     "ConvergenceWarning",
     "Exact",
+    "Fit",
     "Homodyne",
     "Kernel",
     "LowPass",
+    "Measured",
     "Model",
     "Operator",
     "PhotonCounter",
+    "Record",
     "Result",
     "Sm",
     "Sp",
@@ -44,8 +54,10 @@ __all__ = [
     "correlator",
     "create",
     "destroy",
+    "estimate",
     "evolve",
     "expect",
+    "fit",
     "heterodyne",
     "insertion_mpo",
     "lindbladian_mpo",
@@ -56,7 +68,9 @@ __all__ = [
     "op",
     "product_state",
     "propagator_mpo",
+    "read_record",
     "short_time_series",
+    "simulate",
     "spectrum",
     "steady_state",
     "sweep",
