@@ -110,12 +110,12 @@ def test_modulated_hamiltonian_dissipator_and_detector(method, seed):
 )
 def test_order_of_the_steps(order, dims, reach, driven):
     case = random_case(1040, dims=dims, reach=reach, driven=driven)
-    legs = [("a", 0.4), ("b", 1.2)]
-    expected, steps = case.truth.sharp(case.rho, legs), np.array([0.1, 0.05, 0.025])
+    legs, steps = [(list("abn"), 0.2), ("b", 0.4)], np.array([0.05, 0.025, 0.0125])
+    expected = [case.truth.sharp(case.rho, [(name, 0.2), ("b", 0.4)]) for name in "abn"]
     errors = []
     for dt in steps:
         result = tc.correlator(case.model, case.state, *legs, method=tc.Trotter(dt, 0, order))
         assert result.converged is None
-        assert np.isnan(result.error)
-        errors.append(abs(result.values - expected))
+        assert np.isnan(result.error).all()
+        errors.append(np.abs(result.values - expected).max())
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)

@@ -21,7 +21,9 @@ def effort(
     sites = np.minimum(count, 3 + 2.4 * spread) if system.has_gates() else count
     bond = 4 + 6 * spread
     if not backward and (initial := _moving_bond(system, tuning.cutoff)):
-        sites, bond = np.minimum(count, sites + 20), 2 * bond + initial
+        # Long-range terms correlate all of a state at once, but not all of a local observable.
+        growth = 2 if system.has_gates() else 10
+        sites, bond = np.minimum(count, sites + 20), growth * bond + initial
     bond = np.minimum(bond, min(2 * tuning.max_bond, 4.0 ** min(count // 2, 10)))
     steps = float(system.timeline.rates.max()) * durations / tuning.phase + 0.7 * stops
     return float((sites * (1 + (bond / 20) ** 2.5) * steps * (durations > 0)).sum())

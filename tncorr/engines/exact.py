@@ -121,6 +121,9 @@ class ExactEngine:
         self.driven = system.lindbladian.driven
         self._exponentials: dict[tuple[bool, float], Array] = {}
 
+    def hasty(self) -> "ExactEngine":
+        return self
+
     def identity(self, care: float = 1.0) -> Vector:
         return Vector(np.eye(self.system.side).reshape(-1, 1), backward=True)
 
@@ -128,6 +131,9 @@ class ExactEngine:
         self, observables: Sequence[Vector] | None, probes: Sequence[Probe], duration: float
     ) -> Vector:
         return Vector(self.system.state[:, None], backward=False)
+
+    def adopt(self, vector: Vector) -> Vector:
+        return vector
 
     def propagate(
         self, vector: Vector, start: float, times: Sequence[float], sources: Sequence[Source] = ()

@@ -16,8 +16,6 @@ from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 
 _EXACT_ACCURACY = 1e-11
-_SMALL_CHAIN = 64
-"""A Hilbert dimension at which the bonds stay small whatever the cutoff."""
 
 
 class Problem:
@@ -42,7 +40,7 @@ class Problem:
         """What to aim at: lower than is needed, where further digits cost little."""
         if isinstance(self.system, ExactSystem):
             return min(needed, _EXACT_ACCURACY)
-        return needed / 4 if math.prod(self.system.dims[:8]) <= _SMALL_CHAIN else needed
+        return needed
 
     def engine(self, target: Target | float, rough: bool = False) -> Engine:
         """A fresh run, or its rough twin. A number stands for a target of that accuracy."""

@@ -58,7 +58,11 @@ class Propagator:
         conserving = self._system.lindbladian.conserves_trace
         last = times[-1] if static and conserving else None
         for time in times:
-            for begin, end, rate in [] if settled or self._ledger.abandoned else self._system.timeline.stretches(now, time):
+            for begin, end, rate in (
+                []
+                if settled or self._ledger.abandoned
+                else self._system.timeline.stretches(now, time)
+            ):
                 rate += sum(source.rate for source in sources)
                 vector, settled = self._cross(vector, stepper, begin, end, rate, last, watch)
             now = time

@@ -50,6 +50,9 @@ class Engine(Protocol):
     outputs_per_node: float
     """Times are read off a polynomial once there are this many for each of its nodes."""
 
+    def hasty(self) -> "Engine":
+        """A far less accurate run on the same vectors, for a transient that will be forgotten."""
+
     def identity(self, care: float = 1.0) -> Any:
         """The observable whose overlap is the trace, to be evolved `care` times more accurately."""
 
@@ -57,6 +60,9 @@ class Engine(Protocol):
         self, observables: Sequence[Any] | None, probes: Sequence[Probe], duration: float
     ) -> Any:
         """The state, as far as it matters to these after `duration`; all of it for None."""
+
+    def adopt(self, vector: Any) -> Any:
+        """A vector of the hasty run, with the record of its errors wiped."""
 
     def propagate(
         self, vector: Any, start: float, times: Sequence[float], sources: Sequence[Source] = ()

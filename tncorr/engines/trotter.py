@@ -34,7 +34,7 @@ from tncorr.physics.superoperators import Superoperator
 
 class TrotterEngine:
     def __init__(self, system: ChainSystem, tuning: Tuning, progress: Progress) -> None:
-        self.system, self.tuning = system, tuning
+        self.system, self.tuning, self._progress = system, tuning, progress
         self.accuracy = tuning.accuracy
         self.ledger = Ledger(approximate=True, floor=500 * EPSILON, bond=1)
         self.rate = float(system.timeline.rates.max())
@@ -45,6 +45,10 @@ class TrotterEngine:
         self._everywhere = range(len(system.dims))
         self._factors = cache(partial(chain_weights, system.sizes))
         self._insertions: dict[Superoperator, Mpo] = {}
+
+    def hasty(self) -> "TrotterEngine":
+        tuning = self.tuning.hasty()
+        return self if tuning is None else TrotterEngine(self.system, tuning, self._progress)
 
     def identity(self, care: float = 1.0) -> Vector:
         automatic = self.tuning.automatic_cutoff
@@ -99,6 +103,9 @@ class TrotterEngine:
             spans.append(range(sites_of(probe).start - margin, sites_of(probe).stop + margin))
         first = min((span.start for span in spans), default=0)
         return self._everywhere[max(first, 0) : max((span.stop for span in spans), default=1)]
+
+    def adopt(self, vector: Vector) -> Vector:
+        return replace(vector, mps=replace(vector.mps, discarded=0.0), step_error=0.0)
 
     def propagate(
         self, vector: Vector, start: float, times: Sequence[float], sources: Sequence[Source] = ()

@@ -6,7 +6,7 @@ constants are first guesses, fitted on random chains; no reported error rests on
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.methods import Trotter
@@ -22,6 +22,7 @@ from tncorr.network.schemes import (
 ROUGHNESS = 5.0
 """How many times less accurate the twin aims to be."""
 
+_HASTE = 200.0
 _PHASE_SCALE = 55.0
 _LONGEST_PHASE = 3.3
 _STRONGEST_WEIGHT = 0.72
@@ -58,11 +59,22 @@ class Tuning:
     weight: float
     """The factor on each non-identity basis element while truncating: long strings matter less."""
     max_bond: int
+    may_hurry: bool
 
     def steps(self, duration: float, rate: float) -> int:
         """How many steps a stretch takes."""
         count = duration * rate / self.phase if self.dt is None else duration / self.dt
         return max(1, math.ceil(count * (1 - 1e-9))) * self.subdivision
+
+    def hasty(self) -> "Tuning | None":
+        """See `Engine.hasty`; None once error control has found that haste leaves its mark."""
+        if not (self.may_hurry and self.automatic_cutoff and self.dt is None):
+            return None
+        factor = min(_HASTE, 1e-2 / self.accuracy)
+        phase = min(self.phase * factor**0.25, _LONGEST_PHASE)
+        return replace(
+            self, accuracy=self.accuracy * factor, cutoff=self.cutoff * factor, phase=phase
+        )
 
     def expected_error(self, phase: float) -> float:
         """Of the best fourth-order scheme, when the step times the rate is `phase`."""
@@ -99,7 +111,7 @@ def tune(
     looseness = ROUGHNESS if rough else 1.0
     if method.cutoff is None:
         steps = total_phase / phase if method.dt is None else total_phase / _LONGEST_PHASE
-        cutoff = accuracy / min(max(1.0, steps / 5), 100)
+        cutoff = accuracy / min(max(1.0, steps / 5) ** 0.7, 30)
         weight = max(_STRONGEST_WEIGHT, _MOST_SUPPRESSION ** (1 / system.cone(duration)))
         weight = weight if target.weighted else 1.0
     else:
@@ -116,5 +128,6 @@ def tune(
         cutoff=min(cutoff * looseness, max(cutoff, 0.1)),
         automatic_cutoff=method.cutoff is None,
         weight=weight,
+        may_hurry=target.weighted,
         max_bond=max(1, method.max_bond * 3 // 4) if rough else method.max_bond,
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
-from tncorr.engines.methods import Method
+from tncorr.engines.methods import Method, is_single_run
 from tncorr.engines.problem import Problem
 from tncorr.engines.protocol import Engine
 from tncorr.engines.state_input import as_state
@@ -64,24 +64,16 @@ class Measurement:
         """Refine `run` to the tolerance, counting the error that the state came with."""
         with settings.progress, one_blas_thread():
             problem = self.problem(settings)
-            state_error = self.state.error
+            state_error = given_error = self.state.error
             if self._stationary:
                 state_error += distance_from_steady(self._model, self.state, problem)
+            if self._improve_state(problem, run, settings.tolerance):
+                state_error += self.state.error - given_error
+                problem = self.problem(settings)
             outcome = refine(problem, run, settings.tolerance)
-            gain = outcome.estimate.gain
-            if outcome.converged and (outcome.error + state_error * gain).max() > outcome.allowed:
-                if self.state._recompute is not None and self.state.converged:
-                    self.state = self.state._recompute(0.1 * outcome.allowed / float(gain.max()))
-                    state_error, problem = self.state.error, self.problem(settings)
-                    outcome = refine(problem, run, settings.tolerance)
-                    gain = outcome.estimate.gain
-                if (
-                    outcome.converged
-                    and (outcome.error + state_error * gain).max() > outcome.allowed
-                ):
-                    outcome = self._make_room(
-                        problem, run, settings.tolerance, outcome, state_error
-                    )
+            total = outcome.error + state_error * outcome.estimate.gain
+            if outcome.converged and total.max() > outcome.allowed:
+                outcome = self._make_room(problem, run, settings.tolerance, outcome, state_error)
             near = {
                 site for signal in self.signals for site in signal.insertion.spans.ravel().tolist()
             }
@@ -97,6 +89,22 @@ class Measurement:
             outcome.converged = False
             outcome.advice = f"the state is uncertain by {state_error:.1g}: lower its own rtol"
         return outcome
+
+    def _improve_state(
+        self, problem: Problem, run: Callable[[Engine], Estimate], tolerance: Tolerance
+    ) -> bool:
+        """Compute the state again if the user left its tolerance open and a rough run needs it."""
+        state = self.state
+        if state._recompute is None or not state.converged or is_single_run(problem.method):
+            return False
+        if state.error < 1e-3 * tolerance.atol:
+            return False
+        rough = run(problem.engine(tolerance.first_accuracy, rough=True))
+        affordable = tolerance.allowed(rough.signal) / float(rough.gain.max())
+        if state.error <= 0.4 * affordable:
+            return False
+        self.state = state._recompute(max(0.2 * affordable, 1e-13))
+        return True
 
     @staticmethod
     def _make_room(

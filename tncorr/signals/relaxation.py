@@ -28,6 +28,11 @@ def relax(slowest: float, engine: Engine, state: Any) -> tuple[Any, dict[str, fl
                 "add dissipation, or choose another start"
             )
     elif engine.drift(state) > 1e-14 * engine.rate:
+        # Errors in the transient die with it. Those in a conserved quantity stay, but they
+        # differ between the twins, and error control then does without haste.
+        if (hasty := engine.hasty()) is not engine:
+            near = _march(slowest, hasty, state)
+            state = state if hasty.ledger.obstacle else engine.adopt(near)
         state = _march(slowest, engine, state)
     residual = engine.drift(state)
     # A state within δ of a steady one drifts at no more than about rate × δ.
