@@ -3,7 +3,8 @@
 import dense
 import numpy as np
 import pytest
-from chains import assert_matches, both_engines, four_qubits, monitored_xx, neel, xxz
+from chains import four_qubits, monitored_xx, neel, xxz
+from expectations import assert_matches, both_engines
 from scipy.linalg import expm
 
 import tncorr as tc

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from chains import assert_matches, both_engines, four_qubits, monitored_xx, paper_qubit
+from chains import four_qubits, monitored_xx, paper_qubit
+from expectations import assert_matches, both_engines
 
 import tncorr as tc
 from tncorr import Sm, X, Z

@@ -3,7 +3,8 @@
 import dense
 import numpy as np
 import pytest
-from chains import assert_matches, both_engines, monitored_xx, neel, paper_qubit, xxz
+from chains import monitored_xx, neel, paper_qubit, xxz
+from expectations import assert_matches, both_engines
 from random_models import random_case
 
 import tncorr as tc

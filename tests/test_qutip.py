@@ -2,7 +2,7 @@
 
 import numpy as np
 import qutip
-from chains import assert_matches, both_engines
+from expectations import assert_matches, both_engines
 
 import tncorr as tc
 from tncorr import Sm, X, Z

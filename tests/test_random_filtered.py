@@ -5,7 +5,7 @@ from functools import partial
 import dense
 import numpy as np
 import pytest
-from chains import both_engines
+from expectations import both_engines
 from random_models import random_case, random_filter
 
 import tncorr as tc

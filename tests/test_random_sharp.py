@@ -5,7 +5,7 @@ from functools import partial
 import dense
 import numpy as np
 import pytest
-from chains import assert_matches, both_engines
+from expectations import assert_matches, both_engines
 from random_models import random_case, without_constants
 
 import tncorr as tc

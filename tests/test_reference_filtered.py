@@ -5,7 +5,8 @@ from math import factorial, pi, sqrt
 
 import numpy as np
 import pytest
-from chains import assert_matches, both_engines, boundary_driven, four_qubits, paper_qubit
+from chains import boundary_driven, four_qubits, paper_qubit
+from expectations import assert_matches, both_engines
 
 import tncorr as tc
 from tncorr import Boxcar, LowPass, Sm, X, Z

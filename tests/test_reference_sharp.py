@@ -5,8 +5,6 @@ from math import cos
 import numpy as np
 import pytest
 from chains import (
-    assert_matches,
-    both_engines,
     collective,
     four_qubits,
     long_range_ising,
@@ -16,6 +14,7 @@ from chains import (
     paper_qubit,
     xxz,
 )
+from expectations import assert_matches, both_engines
 
 import tncorr as tc
 from tncorr import X, Y, Z

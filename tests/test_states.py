@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 import qutip
-from chains import assert_matches, both_engines, monitored_xx, neel, xxz
+from chains import monitored_xx, neel, xxz
+from expectations import assert_matches, both_engines
 from random_models import random_case, random_density, random_matrix
 from scipy import sparse
 from scipy.linalg import expm

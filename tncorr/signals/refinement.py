@@ -92,6 +92,8 @@ def refine(
     started, method = time.perf_counter(), problem.method
     target, runs = Target(problem.first_accuracy(tolerance.first_accuracy)), 0
 
+    fine: Estimate
+    ledger: Ledger
     best: tuple[Estimate, Ledger, Array] | None = None
 
     def attempt(rough: bool) -> tuple[Estimate, Ledger]:
