@@ -80,8 +80,9 @@ def tenpy_curve(n, t1, lags, dt, cutoff, order="4_opt"):
         psi = MPS.from_Bflat([site] * n, tensors, unit_cell_width=n)
         psi.norm = np.prod(norms)
         truncation = {"chi_max": 2000, "svd_min": 1e-14, "trunc_cut": cutoff}
-        options = {"trunc_params": truncation, "max_trunc_err": None}
-        engine = TEBDEngine(psi, NearestNeighborModel(lattice, [None, *bonds]), options)
+        model = NearestNeighborModel(lattice, [None, *bonds])
+        engine = TEBDEngine(psi, model, {"trunc_params": truncation, "max_trunc_err": None})
+        engine.options.touch("max_trunc_err")
         engine._calc_U_bond = lambda i, step, *_: _tenpy_gate(npc, legs, generators, i, step)
 
         def advance(duration):

@@ -1,23 +1,14 @@
-"""Speed and statistical soundness of simulate, estimate and fit.
+"""Speed and statistical soundness of simulate, estimate and fit."""
 
-Every answer is checked, and a target counts as met only if its answer is right. `--quick` runs
-the same code on small problems, so its figures say nothing about the targets.
-"""
-
-import argparse
 import math
-import multiprocessing
 import runpy
-import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
+from measuring import Row, isolated, timed
 
 import tncorr as tc
 
@@ -25,17 +16,6 @@ EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 QUBIT = runpy.run_path(str(EXAMPLES / "fit_qubit.py"))
 LONG_CHAIN = runpy.run_path(str(EXAMPLES / "fit_long_chain.py"))
 MODEL, STEADY = QUBIT["build"](**QUBIT["TRUTH"])
-
-
-class Row(NamedTuple):
-    target: str
-    measured: str
-    met: bool
-
-
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
 
 
 def pulls(best: tc.Fit, truth: dict[str, float]) -> np.ndarray:
@@ -153,19 +133,15 @@ def against_qutip(quick: bool) -> Iterator[Row]:
     )
 
 
-def estimate_from_file(path: Path) -> tuple[float, float, float]:
-    """Seconds, peak memory in bytes, and the largest deviation in σ. Runs in a fresh process."""
-    import resource
-
+def estimate_from_file(path: Path) -> tuple[float, float]:
+    """Seconds, and the largest deviation in σ."""
     lags = np.arange(40)
     tc.estimate(tc.Record(np.ones(10**4), 1, "x"), [("x", 0)], stationary=True)  # The imports.
     data, seconds = timed(
         lambda: tc.estimate(tc.read_record(path, 1, "x"), [("x", 0), ("x", lags)], stationary=True)
     )
     exact = np.maximum(2 - lags, 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, peak * unit, np.abs((data.values - exact) / data.error).max()
+    return seconds, np.abs((data.values - exact) / data.error).max()
 
 
 def write_moving_sum(path: Path, samples: int) -> None:
@@ -183,11 +159,10 @@ def write_moving_sum(path: Path, samples: int) -> None:
 def long_records(quick: bool) -> Iterator[Row]:
     samples, found = (10**7 if quick else 10**8), []
     for size in (samples // 10, samples):
-        spawn = multiprocessing.get_context("spawn")
-        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
+        with tempfile.TemporaryDirectory() as folder:
             write_moving_sum(Path(folder, "record.npy"), size)
-            found.append(pool.submit(estimate_from_file, Path(folder, "record.npy")).result())
-    (short, _, _), (seconds, peak, worst) = found
+            found.append(isolated(partial(estimate_from_file, Path(folder, "record.npy"))))
+    ((short, _), _), ((seconds, worst), peak) = found
     yield Row(
         f"`estimate` of 40 lags on {samples:.0e} samples in under 60 s and 1 GB",
         f"{seconds:.1f} s, {peak / 1e9:.2f} GB; all values within {worst:.1f}σ",
@@ -200,21 +175,4 @@ def long_records(quick: bool) -> Iterator[Row]:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only see that everything runs")
-    parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
-    options = parser.parse_args()
-    lines = ["| Target | Measured | Met |", "|---|---|---|"]
-    print(*lines, sep="\n")
-    # Memory goes first, since a child process starts with its parent's peak.
-    for benchmark in (long_records, examples, against_qutip, coverage):
-        for row in benchmark(options.quick):
-            lines.append(f"| {row.target} | {row.measured} | {'yes' if row.met else 'no'} |")
-            print(lines[-1], flush=True)
-    options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "records.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-
-
-if __name__ == "__main__":
-    main()
+BENCHMARKS = long_records, examples, against_qutip, coverage

@@ -7,6 +7,7 @@ disturb them, show how their signals come to be correlated with its first readin
 import argparse
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import quimb.tensor as qtn
 
@@ -37,7 +38,11 @@ times = np.linspace(0, 3, 31)
 K = tc.correlator(model, dmrg.state, (str(middle), 0), (sites, times), rtol=1e-2)
 print(f"{K}, in {K.stats['seconds']:.0f} s")
 
-axes = K.plot()
-axes.set(ylabel="site", title=f"Correlation with site {middle} at $t_1 = 0$")
-axes.figure.savefig(picture := options.output / "dmrg_light_cone.png", dpi=110)
+# The ground state's own correlations reach everywhere, so the front shows best in their change.
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
+K.plot(left).set(ylabel="site", title=f"Correlation with site {middle} at $t_1 = 0$")
+change = right.pcolormesh(times, sites, np.abs(K.values - K.values[:, :1]), vmax=0.05)
+figure.colorbar(change, label="absolute change", extend="max")
+right.set(xlabel="time $t_2$", ylabel="site", title="Its change since $t_2 = 0$")
+figure.savefig(picture := options.output / "dmrg_light_cone.png", dpi=110)
 print(f"wrote {picture}")

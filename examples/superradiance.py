@@ -1,7 +1,7 @@
 """Superradiance: excited atoms decay into one mode, whose photons a single counter records.
 
-The burst comes earlier and grows faster than the number of atoms. Clicks early in the burst
-make further ones more likely, which the normalised correlator g² shows.
+The burst grows faster than the number of atoms. An early click makes the next one come sooner,
+which the normalised correlator g² shows.
 """
 
 import argparse

@@ -93,11 +93,12 @@ class TrotterEngine:
             return self._everywhere
         hop, phase = (self.system.row.width - 1) * bool(duration), self.system.coupling * duration
         accuracy = self.tuning.cutoff
-        spans = [
-            light_cone.sites_needed(observable.mps, phase, hop, accuracy)
-            for observable in observables
-            if not observable.untouched
-        ]
+        spans, seen = [], range(0)
+        for mps in (observable.mps for observable in observables[::-1] if not observable.untouched):
+            # A window strictly inside one that was looked at needs no more than that one.
+            if not seen.start < mps.first < mps.stop < seen.stop:
+                spans.append(light_cone.sites_needed(mps, phase, hop, accuracy))
+                seen = range(mps.first, mps.stop)
         margin = hop * (1 + light_cone.margin(phase, accuracy, len(self._everywhere)))
         for probe in filter(None, probes):
             spans.append(range(sites_of(probe).start - margin, sites_of(probe).stop + margin))

@@ -8,7 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from tncorr.common.arrays import Array
+import numpy as np
+
+from tncorr.common.arrays import Array, frozen
 from tncorr.network.exponential import Exponential
 from tncorr.network.frames import FramedGates
 from tncorr.network.gates import Exponentials
@@ -19,6 +21,9 @@ from tncorr.network.split import qr, quick_qr, truncate
 _Split = Callable[[Array], tuple[Array, Array]]
 
 _GATES_BETWEEN_RESCALINGS = 16
+_QUBIT_BASIS = frozen(np.eye(4))
+_EDGE_SIZE = 50
+"""A site at the window's edge costs as many calls as a block of this size costs arithmetic."""
 
 
 class Bounds(NamedTuple):
@@ -54,7 +59,7 @@ def trotter_steps(
             clock, lead = start + sign * step * clocks[part], clocks[part] - clocks[part - 1]
             layer = [gates.gate(p, clock, length * step, lead * step) for p in positions]
             _apply_layer(vector, positions, layer, truncation)
-            vector.trim(truncation.cutoff * truncation.grade(1), bounds.pinned)
+            vector.trim(truncation.cutoff * truncation.grade(_EDGE_SIZE), bounds.pinned)
         clocks[part] += length
         if min(clocks) >= 1:
             # Counting from the last whole step keeps the leads equal from step to step.
@@ -80,6 +85,9 @@ def _apply_layer(
 
     def split(matrix: Array) -> tuple[Array, Array]:
         nonlocal dropped
+        if len(matrix) == 4 <= matrix.shape[1] and truncation.graded and truncation.max_bond >= 4:
+            # Nothing is gained by truncating the bond of one qubit.
+            return _QUBIT_BASIS, matrix
         basis, rest, weight, capped = truncate(
             matrix, cutoff * truncation.grade(min(matrix.shape)), truncation.max_bond
         )
