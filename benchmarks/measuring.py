@@ -38,9 +38,12 @@ def isolated(function: Callable[[], Any]) -> tuple[Any, float]:
     """The value from a fresh process, or None past the time limit, and its peak memory in bytes."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
-            return pool.apply_async(_with_peak, (function,)).get(TIME_LIMIT)
+            found = pool.apply_async(_with_peak, (function,)).get(TIME_LIMIT)
         except multiprocessing.TimeoutError:
             return None, float("nan")
+        pool.close()
+        pool.join()
+    return found
 
 
 def _with_peak(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,16 +1,22 @@
 """What longer chains, grids, filters and long-range terms cost, and where the time goes."""
 
+import linecache
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from inspect import getmembers, isfunction
 
 import numpy as np
 from chains import collective, long_range_ising, neel, xxz
+from line_profiler import LineProfiler
 from measuring import Row, best_time, isolated, timed
 from speed import ERROR, LAGS, ROWS, curve
 
 import tncorr as tc
+from tncorr.network import split, sweep
+from tncorr.network.exponential import Exponential
 
 
 def long_chain(quick: bool) -> Iterator[Row]:
@@ -37,15 +43,21 @@ def grid(quick: bool) -> Iterator[Row]:
     starts, lags, later = np.linspace(0, 2, 20)[:, None], np.linspace(0, 4, 20), f"z{n // 2}"
     legs = ([f"z{i}" for i in range(n)], starts), (later, starts + lags)
     (whole, seconds), peak = isolated(partial(correlate, n, legs))
+    curves = {
+        f"along τ from {later}": (n // 2, np.s_[-1, :]),
+        "along τ from z0": (0, np.s_[-1, :]),
+        "along t₁ from z0": (0, np.s_[:, -1]),
+    }
     costs, right = {}, whole.converged
-    for site in (n // 2, 0):
-        part, costs[site] = correlate(n, ((f"z{site}", 2), (later, 2 + lags)))
-        right &= np.all(np.abs(whole.values[site, -1] - part.values) <= part.error + ERROR)
+    for label, (site, part) in curves.items():
+        first, second = (times[part] for times in np.broadcast_arrays(starts, starts + lags))
+        result, costs[label] = correlate(n, ((f"z{site}", first), (later, second)))
+        right &= np.all(np.abs(whole.values[site][part] - result.values) <= result.error + ERROR)
+    ratios = ", ".join(f"{seconds / cost:.1f} times that {label}" for label, cost in costs.items())
     yield Row(
         f"A 20 × 20 grid for {n} detectors: at most 4 times its costliest curve, under 2 GB",
-        f"{seconds / costs[0]:.1f} times the curve from z0, and "
-        f"{seconds / costs[n // 2]:.1f} times that from {later}: {seconds:.1f} s, {peak / 1e9:.2f} GB",
-        bool(right and seconds <= 4 * max(costs.values()) and peak < 2e9),
+        f"{ratios}: {seconds:.1f} s, {peak / 1e9:.2f} GB",
+        right and seconds <= 4 * max(costs.values()) and peak < 2e9,
     )
 
 
@@ -89,36 +101,29 @@ def long_range(quick: bool) -> Iterator[Row]:
 
 
 def start_up(quick: bool) -> Iterator[Row]:
-    program = (
-        "import tncorr as tc; model = tc.Model(1, detectors={'z': tc.Homodyne(tc.Z(0))}); "
-        "assert abs(tc.correlator(model, tc.product_state('0'), ('z', 1), ('z', 2)).values - 1) < 1e-9"
-    )
+    program = """
+import tncorr as tc
+model = tc.Model(1, detectors={"z": tc.Homodyne(tc.Z(0))})
+K = tc.correlator(model, tc.product_state("0"), ("z", 1), ("z", 2))
+assert abs(K.values - 1) < 1e-9
+"""
     seconds = timed(partial(subprocess.run, [sys.executable, "-c", program], check=True))[1]
     yield Row("Python, `import tncorr` and a qubit: under 1.5 s", f"{seconds:.2f} s", seconds < 1.5)
 
 
 def share_in_kernels(run: Callable[[], object]) -> float:
     """The part of the time in matrix products and in the factorisations' LAPACK calls."""
-    from line_profiler import LineProfiler
-
-    from tncorr.network import exponential, split, sweep
-
-    profiler, calls = (
-        LineProfiler(),
-        (".dot(", " @ block", "dsyrk(", "dpstrf(", "dpotrf(", "dtrmm("),
-    )
-    for module in (split, sweep, exponential):
-        profiler.add_module(module)
-    plain = best_time(run)[1]
+    kernel = re.compile(r"\.dot\(|matrix\(\) @|d(syrk|pstrf|potrf|trmm|geqrf|orgqr)\(")
+    functions = [f for module in (split, sweep) for _, f in getmembers(module, isfunction)]
+    profiler, plain = LineProfiler(Exponential.__matmul__, *set(functions)), best_time(run)[1]
     profiler.runcall(run)
-    statistics, inside = profiler.get_stats(), 0
-    for (path, _, _), lines in statistics.timings.items():
-        with open(path, encoding="utf-8") as file:
-            source = file.readlines()
-        for number, _, ticks in lines:
-            line = source[number - 1]
-            if "gate @" not in line and any(c in line for c in (*calls, "dgeqrf(", "dorgqr(")):
-                inside += ticks
+    statistics = profiler.get_stats()
+    inside = sum(
+        ticks
+        for (path, _, _), lines in statistics.timings.items()
+        for number, _, ticks in lines
+        if kernel.search(linecache.getline(path, number))
+    )
     return inside * statistics.unit / plain
 
 

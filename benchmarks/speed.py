@@ -25,10 +25,10 @@ ROWS = {
     ),
 }
 SETTINGS = {
-    "TeNPy": (peers.tenpy_curve, [(0.5, 7e-5), (1, 1.5e-4), (1, 7e-5)]),
-    "quimb": (peers.quimb_curve, [(0.5, 7e-5), (1, 1.5e-4), (1, 7e-5)]),
+    "TeNPy": (peers.tenpy_curve, [(0.5, 7e-5), (1, 7e-5), (1, 3e-4), (1, 1.5e-4)]),
+    "quimb": (peers.quimb_curve, [(0.5, 7e-5), (1, 7e-5), (1, 1.5e-4), (1, 1e-4)]),
 }
-"""Steps and cutoffs, from a wider search."""
+"""Steps and cutoffs, from a wider search. The long row tries the last two."""
 
 
 def curve(n: int, t1: float, lags: np.ndarray, **options: object) -> np.ndarray:
@@ -44,9 +44,7 @@ def warm_time(run: Callable[..., np.ndarray], n: int, *arguments: object) -> tup
     return best_time(partial(run, n, *arguments))
 
 
-def fastest(
-    attempts: dict[str, tuple | None], truth: np.ndarray, error: float
-) -> tuple[float, str]:
+def fastest(attempts: dict, truth: np.ndarray, error: float) -> tuple[float, str]:
     """The seconds and the description of the best attempt that reaches the error."""
     good = [
         (found[1], f"{found[1]:.3g} s (error {deviation:.1e}; {label})")
@@ -69,7 +67,7 @@ def against_tensor_networks(quick: bool) -> Iterator[Row]:
                 f"dt {dt}, cutoff {cutoff:g}": isolated(
                     partial(warm_time, run, n, t1, lags, dt, cutoff)
                 )[0]
-                for dt, cutoff in settings[n == 64 :]
+                for dt, cutoff in settings[2 * (n == 64) :]
             }
             seconds, text = fastest(attempts, truth, ERROR)
             yield Row(
@@ -77,6 +75,12 @@ def against_tensor_networks(quick: bool) -> Iterator[Row]:
                 f"{seconds / ours:.1f} times: {text}",
                 bool(seconds >= 15 * ours),
             )
+            if n == 32:
+                halved = {label: run for label, run in attempts.items() if "dt 0.5" in label}
+                seconds, text = fastest(halved, truth, ERROR)
+                yield Row(
+                    f"xxz({n}): {peer} at dt 0.5", f"{seconds / ours:.1f} times: {text}", None
+                )
 
 
 def qutip_attempts(n: int, rtols: list[float], methods: list[str]) -> dict[str, tuple]:

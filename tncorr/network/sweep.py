@@ -57,7 +57,8 @@ def trotter_steps(
         )
         if positions and part < width:
             clock, lead = start + sign * step * clocks[part], clocks[part] - clocks[part - 1]
-            layer = [gates.gate(p, clock, length * step, lead * step) for p in positions]
+            timing = clock, length * step, lead * step
+            layer = [gates.gate(position, *timing) for position in positions]
             _apply_layer(vector, positions, layer, truncation)
             vector.trim(truncation.cutoff * truncation.grade(_EDGE_SIZE), bounds.pinned)
         clocks[part] += length

@@ -119,7 +119,7 @@ def refine(
     excesses: list[float] = []
     foreseen = 0.0
     while True:
-        rough, share = None, _share(method)
+        rough, share = None, 1.0
         if isinstance(method, Trotter):
             # The cheap twin goes first, since it tells how small the signal is.
             rough, ledger = attempt(rough=True)
@@ -132,14 +132,17 @@ def refine(
                 target = Target(target.accuracy * factor)
                 if factor < (_CLOSE_ENOUGH if _is_automatic(method) else 0.8):
                     continue
-                share *= factor**0.6 if _is_automatic(method) else 1
+                share = factor**0.6 if _is_automatic(method) else 1
         fine, ledger = attempt(rough=False)
         if ledger.abandoned:
             return fall_back(fine, ledger)
         if rough is None and ledger.approximate and not ledger.obstacle:
             rough, _ = attempt(rough=True)
-        # Two runs can agree by chance at one entry, so every entry gets the largest difference.
-        measured = 0.0 if rough is None else (compare(fine, rough) / fine.gain).max() * share
+        measured = 0.0
+        if rough is not None:
+            # Two runs can agree by chance at one entry, so every entry gets the largest difference.
+            differences = compare(fine, rough) / fine.gain
+            measured = differences.max() * share * _share(method, differences.size)
         error = max(ledger.floor, measured, foreseen) * fine.gain + fine.known_error
         error += 4 * EPSILON * np.abs(fine.values)
         excess = float(error.max()) / max(tolerance.allowed(fine.signal), 1e-300)
@@ -178,13 +181,15 @@ def _is_automatic(method: Exact | Trotter) -> bool:
     return isinstance(method, Trotter) and method.dt is None and method.cutoff is None
 
 
-def _share(method: Exact | Trotter) -> float:
+def _share(method: Exact | Trotter, entries: int) -> float:
     """The error counted for a difference between the twins.
 
-    The difference is about four times the result's own error. But with `dt` fixed it is the
-    twin that has the shorter steps, and the difference falls short of that error.
+    The difference is about four times the result's own error, and the more entries there are,
+    the less it can be small by chance. But with `dt` fixed it is the twin that has the shorter
+    steps, and the difference falls short of that error.
     """
-    return 2.0 if isinstance(method, Trotter) and method.dt is not None else 0.8
+    fixed_step = isinstance(method, Trotter) and method.dt is not None
+    return 2.0 if fixed_step else 0.5 + 0.3 / math.sqrt(entries)
 
 
 def _stalled(method: Exact | Trotter, excesses: list[float]) -> bool:
