@@ -99,7 +99,7 @@ def against_qutip(quick: bool) -> Iterator[Row]:
         values, ours = best_time(partial(curve, n, 1, LAGS), budget=1)
         truth = peers.qutip_curve(n, 1, LAGS, 1e-13, 1e-15, "vern9")
         reached = max(np.abs(values - truth).max(), 1e-11)
-        rtols = [1e-3, 3e-4, 1e-4] + [1e-6, 1e-8, 1e-10] * (reached < 1e-7)
+        rtols = [1e-3, 3e-4, 1e-4] + [1e-6, 1e-8, 1e-10] * bool(reached < 1e-7)
         attempts = qutip_attempts(n, rtols, ["adams", "tsit5", "vern7"])
         (equal, text), (loose, _) = (fastest(attempts, truth, e) for e in (reached, ERROR))
         yield Row(

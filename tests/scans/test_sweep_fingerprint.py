@@ -1,11 +1,14 @@
 """Which edits make a function another one."""
 
+import functools
 import linecache
 import runpy
 import sys
 
+import numpy as np
 import pytest
 
+import tncorr as tc
 from tncorr.scans.fingerprint import differences, fingerprint
 
 SCRIPT = """
@@ -144,3 +147,25 @@ def test_a_quimb_state_counts_by_its_numbers_and_not_by_its_random_bond_names():
     first, same, other = (of(qtn.MPS_computational_state(bits)) for bits in ("010", "010", "011"))
     assert differences(first, same) == []
     assert differences(first, other) == ["state, used by <lambda>"]
+
+
+@pytest.mark.parametrize(
+    ("value", "pinned"),
+    [
+        (
+            tc.Model(
+                2,
+                hamiltonian=tc.X(0) * tc.op(np.eye(2), 1),
+                detectors={"n": tc.PhotonCounter(tc.Sm(0)), "z": tc.Homodyne(tc.Z(1))},
+            ),
+            "b3eaad9420f817b3eb6b179050979af7",
+        ),
+        (tc.maximally_mixed([2, 3]), "1003956428f0c0e07098297e188d1670"),
+        (tc.LowPass(2), "226e3d698b183471421c6b5cc8281235"),
+        (tc.Trotter(max_bond=64), "86c3493b12cbb0f57dde74b89ee28981"),
+    ],
+    ids=["model", "product state", "filter", "method"],
+)
+def test_stores_of_format_1_still_recognise_the_packages_objects(value, pinned):
+    """These digests follow private attributes. If one must change, migrate the stores."""
+    assert fingerprint(functools.partial(print, value))["its name or bound arguments"] == [pinned]
