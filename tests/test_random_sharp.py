@@ -110,8 +110,8 @@ def test_modulated_hamiltonian_dissipator_and_detector(method, seed):
 )
 def test_order_of_the_steps(order, dims, reach, driven):
     case = random_case(1040, dims=dims, reach=reach, driven=driven)
-    legs, steps = [(list("abn"), 0.2), ("b", 0.4)], np.array([0.05, 0.025, 0.0125])
-    expected = [case.truth.sharp(case.rho, [(name, 0.2), ("b", 0.4)]) for name in "abn"]
+    legs, steps = [(list("abn"), 0.1), ("b", 0.2)], np.array([0.025, 0.0125, 0.00625])
+    expected = [case.truth.sharp(case.rho, [(name, 0.1), ("b", 0.2)]) for name in "abn"]
     errors = []
     for dt in steps:
         result = tc.correlator(case.model, case.state, *legs, method=tc.Trotter(dt, 0, order))
