@@ -99,22 +99,22 @@ def test_modulated_hamiltonian_dissipator_and_detector(method, seed):
 
 @pytest.mark.parametrize("order", [2, 4])
 @pytest.mark.parametrize(
-    ("dims", "reach", "driven"),
+    ("dims", "reach", "driven", "longest"),
     [
-        ((2, 2, 2, 2), 1, False),
-        ((2, 2, 2), 1, True),
-        ((2, 2, 2, 2), 2, False),
-        ((3, 2, 3), 2, False),
+        ((2, 2, 2, 2), 1, False, 0.2),
+        ((2, 2, 2), 1, True, 0.2),
+        ((2, 2, 2, 2), 2, False, 0.2),
+        ((3, 2, 3), 2, False, 0.025),
     ],
     ids=["neighbours", "driven", "three-site gates", "MPO steps"],
 )
-def test_order_of_the_steps(order, dims, reach, driven):
-    case = random_case(1040, dims=dims, reach=reach, driven=driven)
-    legs, steps = [(list("abn"), 0.1), ("b", 0.2)], np.array([0.025, 0.0125, 0.00625])
-    expected = [case.truth.sharp(case.rho, [(name, 0.1), ("b", 0.2)]) for name in "abn"]
-    errors = []
+def test_order_of_the_steps(order, dims, reach, driven, longest):
+    case, errors = random_case(1040, dims=dims, reach=reach, driven=driven), []
+    early, late, steps = 4 * longest, ("b", 8 * longest), longest / np.array([1, 2, 4])
+    expected = [case.truth.sharp(case.rho, [(name, early), late]) for name in "abn"]
     for dt in steps:
-        result = tc.correlator(case.model, case.state, *legs, method=tc.Trotter(dt, 0, order))
+        method = tc.Trotter(dt, 0, order)
+        result = tc.correlator(case.model, case.state, (list("abn"), early), late, method=method)
         assert result.converged is None
         assert np.isnan(result.error).all()
         errors.append(np.abs(result.values - expected).max())
