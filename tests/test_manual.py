@@ -55,10 +55,10 @@ def test_a_clean_install_runs_the_readme(source, tmp_path):
     python = tmp_path / "clean" / "bin" / "python"
     if source == "wheel":
         run(tmp_path, python, "-m", "pip", "wheel", "--no-deps", ROOT)
-        url = next(tmp_path.glob("tncorr-*.whl")).as_uri()
+        wanted = [f"{next(tmp_path.glob('tncorr-*.whl'))}[plot]"]
     else:
-        url = f"git+{ROOT.as_uri()}"
-    run(tmp_path, python, "-m", "pip", "install", "--no-compile", f"tncorr[plot] @ {url}")
+        wanted = [f"git+{ROOT.as_uri()}", "matplotlib"]
+    run(tmp_path, python, "-m", "pip", "install", "--no-compile", *wanted)
     check = "\nassert 'site-packages' in tncorr.__file__ and K.converged\nK.save('K.nc')"
     run(tmp_path, python, "-c", STRICT + code_of(ROOT / "README.md") + check)
     assert list(tmp_path.glob("clean/lib/*/site-packages/tncorr/py.typed"))
