@@ -187,7 +187,9 @@ def test_a_boson_cut_too_low_is_reported(method):
     assert_matches(result, 2 * (1 - np.exp(-1)), known_to=1e-8)
 
 
-def test_computed_states_watch_the_boson_cut_too():
+def test_states_and_records_watch_the_boson_cut_too():
+    with pytest.warns(tc.BosonCutWarning):
+        tc.simulate(driven_cavity(5), np.eye(5)[0], duration=3, dt=1)
     with pytest.warns(tc.BosonCutWarning):
         tc.steady_state(driven_cavity(5))
     with pytest.warns(tc.BosonCutWarning):

@@ -19,7 +19,7 @@ class Modes:
     def __init__(self, liouvillian: Array) -> None:
         self._rounding = EPSILON * (float(np.abs(liouvillian).sum(axis=0).max()) or 1.0)
         zero = 50 * self._rounding
-        triangle, basis, count = linalg.schur(liouvillian, sort=lambda re, im: re > -zero)
+        triangle, basis, count = linalg.schur(liouvillian, sort=lambda re, _: re > -zero)
         triangle, self._basis = linalg.rsf2csf(triangle, basis)
         self._count, self._damped = count, triangle[count:, count:]
         undamped = self._undamped = triangle[:count, :count]

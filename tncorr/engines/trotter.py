@@ -128,7 +128,8 @@ class TrotterEngine:
             # A state is truncated all along the chain, but a local probe sees only what is near.
             dropped *= min(1.0, 2 / math.sqrt(len(mps.tensors)))
         # A few dropped parts can show in full; of many, most are orthogonal to what is read.
-        ledger.floor = max(ledger.floor, dropped / 7, min(dropped, 2 * self.tuning.cutoff))
+        few = 2 if self.system.has_gates() else 6
+        ledger.floor = max(ledger.floor, dropped / 7, min(dropped, few * self.tuning.cutoff))
 
     def insert(self, vector: Vector, probe: Probe, time: float) -> Vector:
         if probe is None:

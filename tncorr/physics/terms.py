@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array, frozen, kron
-from tncorr.physics.functions import Drives, conjugates, product_at
+from tncorr.physics.functions import Drives, conjugates
 from tncorr.physics.named import PAULI_NAMES, named_matrix
 from tncorr.physics.operators import Factor, Operator, monomials
 
@@ -161,11 +161,6 @@ def dense_sum(terms: Iterable[Term], dims: dict[int, int]) -> Array:
 
 def scaled(terms: Terms, factor: complex) -> Terms:
     return tuple(Term(factor * t.coefficient, t.blocks, t.drives) for t in terms)
-
-
-def at_time(terms: Terms, time: float) -> Terms:
-    """The terms with their drives read at one time."""
-    return tuple(Term(t.coefficient * product_at(t.drives, time), t.blocks) for t in terms)
 
 
 def by_drives(terms: Terms) -> dict[Drives, Terms]:

@@ -21,6 +21,8 @@ from tncorr.physics.detectors import Homodyne
 from tncorr.physics.model import Model, compiled, describe_sites
 from tncorr.records.executors import Executor, as_executor, run_all
 from tncorr.records.record import Record
+from tncorr.signals.boson_cut import watch_state
+from tncorr.signals.stationarity import relaxation_time
 
 if TYPE_CHECKING:
     from tncorr.records.trajectory import Matrices, Steps
@@ -80,8 +82,12 @@ def simulate(
 
     from tncorr.records.unravelling import ensemble, unravel
 
+    initial = as_state(state, model.dims)
+    watch_state(
+        model, initial, min(duration, relaxation_time(compiled(model).lindbladian) or duration)
+    )
     with one_blas_thread():
-        kets, probabilities = ensemble(as_state(state, model.dims).to_dense())
+        kets, probabilities = ensemble(initial.to_dense())
     matrices, steps = unravel(model, dt, bins, step)
     diffusive = np.array([isinstance(d, Homodyne) for d in model.detectors.values()])
     work = (len(matrices.values) + 100) * len(steps.lengths) / (steps.bins[-1] + 1)

@@ -6,11 +6,15 @@ import numpy as np
 
 from tncorr.common.alerts import BosonCutWarning, warn
 from tncorr.common.arrays import Array
+from tncorr.common.progress import Progress
+from tncorr.common.resources import one_blas_thread
 from tncorr.engines.problem import Problem
-from tncorr.physics.model import Model
+from tncorr.engines.states import State
+from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Monomial, Operator, monomials, op
 from tncorr.physics.superoperators import Superoperator, norm_bound, one_sided
 from tncorr.physics.terms import resolve, scaled
+from tncorr.physics.timeline import timeline
 from tncorr.signals.sharp import sharp_correlators
 
 FILLED = 1e-3
@@ -18,10 +22,20 @@ _SITES_WATCHED = 6
 _RAISING = {"create": 1, "destroy": -1}
 
 
+def watch_state(model: Model, state: State, duration: float | None) -> None:
+    """Watch the middle of the chain as a state evolves from time 0, or for None as it is."""
+    if max(model.dims) > 2:
+        span, quiet = duration or 0.0, Progress(False)
+        lindbladian, line = compiled(model).lindbladian, timeline(model, 0, span)
+        with one_blas_thread():
+            problem = Problem(lindbladian, line, state._form, None, span, FILLED, quiet)
+            warn_if_filled(model, problem, [len(model.dims) // 2], duration)
+
+
 def warn_if_filled(
-    model: Model, problem: Problem, near: Iterable[int], times: tuple[float, float] | None
+    model: Model, problem: Problem, near: Iterable[int], duration: float | None
 ) -> None:
-    """Watch the boson sites closest to `near` between two times, or in the state itself for None.
+    """Watch the boson sites closest to `near` from time 0 on, or in the state itself for None.
 
     A full top level does no harm if nothing could raise it further, as when the excitations are
     conserved and the cut holds them all. So a partner that could supply one must be there too.
@@ -31,7 +45,7 @@ def warn_if_filled(
         return
     centres = np.array(list(near))
     sites = sorted(partners, key=lambda site: np.abs(centres - site).min())[:_SITES_WATCHED]
-    moments = np.zeros((1, 1)) if times is None else np.linspace(*times, 12)[:, None]
+    moments = np.zeros((1, 1)) if duration is None else np.linspace(0, duration, 12)[:, None]
 
     def history(observable: Operator, accuracy: float) -> Array:
         probes, labels = [_probe(model, observable), None], np.zeros((1, 1), dtype=int)
@@ -40,7 +54,7 @@ def warn_if_filled(
     for site in sites:
         top = op(np.diag(np.eye(model.dims[site])[-1]), site)
         populations = history(top, FILLED / 3)
-        if populations.max() - (0 if times is None else populations[0, 0]) <= FILLED:
+        if populations.max() - (0 if duration is None else populations[0, 0]) <= FILLED:
             continue
         if history(top * sum(b.dag() * b for b in partners[site]), 1e-5).max() <= FILLED / 30:
             continue

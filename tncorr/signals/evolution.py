@@ -13,7 +13,6 @@ from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
 from tncorr.engines.distance import distance
-from tncorr.engines.forms import Form
 from tncorr.engines.methods import Method, as_method
 from tncorr.engines.problem import Problem
 from tncorr.engines.protocol import Engine
@@ -22,7 +21,7 @@ from tncorr.engines.states import State, maximally_mixed
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline, timeline
-from tncorr.signals.boson_cut import warn_if_filled
+from tncorr.signals.boson_cut import watch_state
 from tncorr.signals.refinement import Estimate, Tolerance, refine
 from tncorr.signals.relaxation import cool, relax
 from tncorr.signals.stationarity import relaxation_time, require_static, slowest_damping
@@ -69,8 +68,10 @@ def evolve(
         lindbladian, timeline(model, start, stop), initial, stop - start, advance, as_method(method)
     )
     found = recipe.first(rtol, progress, "the evolved state")
-    if not lindbladian.driven or start == 0:
-        recipe.watch_bosons(model, initial, (0, stop - start))
+    if lindbladian.driven and start:
+        watch_state(model, found, None)
+    else:
+        watch_state(model, initial, stop - start)
     return found
 
 
@@ -111,7 +112,7 @@ def steady_state(
         lindbladian, timeline(model, 0, 0), initial, duration, advance, as_method(method)
     )
     found = recipe.first(rtol, progress, "the steady state")
-    recipe.watch_bosons(model, found, None)
+    watch_state(model, found, None)
     return replace(found, _steady_under=model if found.converged is not False else None)
 
 
@@ -149,7 +150,7 @@ def thermal_state(
     mixed = maximally_mixed(model.dims)
     recipe = _Recipe(generator, line, mixed, abs(beta), partial(cool, abs(beta)), as_method(method))
     found = recipe.first(rtol, progress, "the thermal state")
-    recipe.watch_bosons(model, found, None)
+    watch_state(model, found, None)
     return found
 
 
@@ -183,7 +184,15 @@ class _Recipe:
             initial = initial._recompute(rtol / 2)
         tolerance = Tolerance(rtol, 0.0)
         with Progress(progress) as bar, one_blas_thread():
-            problem = self._problem(initial._form, tolerance.first_accuracy, bar)
+            problem = Problem(
+                self.generator,
+                self.timeline,
+                initial._form,
+                self.method,
+                self.duration,
+                tolerance.first_accuracy,
+                bar,
+            )
             outcome = refine(problem, self._run, tolerance, _compare)
         if what:
             outcome.announce(what)
@@ -191,17 +200,6 @@ class _Recipe:
         converged = initial.converged and outcome.converged
         error = float(outcome.error.max()) + initial.error
         return State(initial.dims, form, error, converged, outcome.stats | stats)
-
-    def watch_bosons(self, model: Model, state: State, times: tuple[float, float] | None) -> None:
-        if max(model.dims) > 2:
-            with one_blas_thread():
-                problem = self._problem(state._form, 1e-4, Progress(False))
-                warn_if_filled(model, problem, [len(model.dims) // 2], times)
-
-    def _problem(self, form: Form, accuracy: float, progress: Progress) -> Problem:
-        return Problem(
-            self.generator, self.timeline, form, self.method, self.duration, accuracy, progress
-        )
 
     def _run(self, engine: Engine) -> Estimate:
         final, stats = self.advance(engine, engine.initial(None, [], self.duration or 1.0))

@@ -77,9 +77,7 @@ class Measurement:
             near = {
                 site for signal in self.signals for site in signal.insertion.spans.ravel().tolist()
             }
-            warn_if_filled(
-                self._model, problem, near, None if self._stationary else (0, self._duration)
-            )
+            warn_if_filled(self._model, problem, near, None if self._stationary else self._duration)
         outcome.error = outcome.error + state_error * outcome.estimate.gain
         if math.isnan(state_error):
             outcome.converged = outcome.converged and None
