@@ -111,7 +111,7 @@ def tune(
     looseness = ROUGHNESS if rough else 1.0
     if method.cutoff is None:
         steps = total_phase / phase if method.dt is None else total_phase / _LONGEST_PHASE
-        cutoff = accuracy / min(max(1.0, steps / 5) ** 0.7, 30)
+        cutoff = accuracy / min(max(1.0, steps / 5) ** 0.4, 10)
         # MPO steps truncate twice for each term of their series.
         cutoff /= 1 if system.has_gates() else 2
         weight = max(_STRONGEST_WEIGHT, _MOST_SUPPRESSION ** (1 / system.cone(duration)))
