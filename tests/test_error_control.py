@@ -3,12 +3,12 @@
 import dense
 import numpy as np
 import pytest
-from chains import four_qubits, monitored_xx, neel, xxz
+from chains import collective, four_qubits, monitored_xx, neel, xxz
 from expectations import assert_matches, both_engines
 from scipy.linalg import expm
 
 import tncorr as tc
-from tncorr import Sm, X, Y, Z
+from tncorr import Sm, Sp, X, Y, Z
 
 LAGS = np.array([0.5, 1, 2, 3, 4])
 XXZ_ROW = [0.03876302, 0.01938752, -0.00314462, -0.00058925, -0.00011347]
@@ -127,3 +127,62 @@ def test_progress_is_quiet_in_logs_and_shown_on_request(capsys):
     assert capsys.readouterr() == ("", "")
     tc.correlator(model, neel(12), ("m", 1), progress=True)
     assert "bond" in capsys.readouterr().err
+
+
+def lossy_wire(n):
+    """A chain in its vacuum, and the exact amplitude of one magnon at the detector."""
+    losses = np.where(np.arange(n), 0.05, 2.0)
+    model = tc.Model(
+        n,
+        hamiltonian=sum(Sp(i) * Sm(i + 1) + Sm(i) * Sp(i + 1) for i in range(n - 1)),
+        dissipators=[losses[i] ** 0.5 * Sm(i) for i in range(n)],
+        detectors={"x": tc.Homodyne(1e-6 * X(0), gain=1e6)},
+    )
+    generator = -1j * (np.eye(n, k=1) + np.eye(n, k=-1)) - np.diag(losses) / 2
+    return model, lambda time: expm(time * generator)[0, 0].real
+
+
+def test_an_echo_in_a_polarised_chain_returns():
+    (model, amplitude), lags = lossy_wire(30), np.array([0, 4, 20, 28, 32, 36])
+    result = tc.correlator(model, tc.product_state("1" * 30), ("x", 0), ("x", lags), rtol=1e-3)
+    assert_matches(result, list(map(amplitude, lags)), rtol=1e-3)
+
+
+def test_an_echo_that_backward_truncation_loses_is_not_lost_in_silence():
+    """A state that is not at rest is met by a backward evolution."""
+    (model, amplitude), lags = lossy_wire(30), np.array([0, 32])
+    state, method = tc.product_state([np.diag([3e-4, 1 - 3e-4])] * 30), tc.Trotter(max_bond=32)
+    with pytest.warns(tc.ConvergenceWarning):
+        result = tc.correlator(model, state, ("x", 0), ("x", lags), rtol=1e-2, method=method)
+    assert abs(amplitude(32)) > 0.07
+    assert abs(result.values[1] - amplitude(32)) <= result.error[1]
+
+
+def test_a_slow_decay_through_a_neighbour_is_not_taken_for_rest():
+    exchange = 0.02 * (Sm(0) * Sp(1) + Sp(0) * Sm(1))
+    hamiltonian = X(0) + 0.4 * Z(0) + 50 * Z(1) + exchange + 0.3 * Z(0) * Z(1)
+    model = tc.Model(3, hamiltonian=hamiltonian, dissipators=[Sm(0), Sm(2)])
+    truth = tc.expect(Z(1), tc.steady_state(model, method=tc.Exact()))
+    with pytest.warns(tc.ConvergenceWarning, match="still changes"):
+        state = tc.steady_state(model, method=tc.Trotter())
+    assert abs(tc.expect(Z(1), state) - truth) <= state.error
+
+
+def test_a_drive_is_read_only_between_the_times_asked_for():
+    hamiltonian = Z(0) * Z(1) + Z(1) * Z(2) + tc.modulated(X(1), np.sqrt)
+    model = tc.Model(3, hamiltonian=hamiltonian, detectors={"z": tc.Homodyne(0.1 * Z(1))})
+    exact, stepped = (
+        tc.correlator(model, neel(3), ("z", 2.0), method=m) for m in (tc.Exact(), tc.Trotter())
+    )
+    assert_matches(stepped, exact.values)
+
+
+@pytest.mark.parametrize(("n", "early", "late"), [(14, 0, 1.5), (24, 0.2, 0.6), (16, 0.5, 1)])
+def test_a_collective_detector_on_a_polarised_chain(n, early, late):
+    """Its strings have a tiny norm and a large mean. The truth is on the symmetric subspace."""
+    levels = np.arange(n)
+    lower = np.diag(np.sqrt((levels + 1) * (n - levels)), -1)
+    truth = dense.System(0.5 * (lower + lower.T), [], {"out": dense.Detector(0.1**0.5 * lower)})
+    legs = ("out", early), ("out", late)
+    result = tc.correlator(collective(n), tc.product_state("0" * n), *legs, rtol=1e-3)
+    assert_matches(result, truth.sharp(np.diag(np.eye(n + 1)[0]), legs), rtol=1e-3)

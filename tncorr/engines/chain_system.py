@@ -36,6 +36,7 @@ class ChainSystem:
         self.frames = Frames(self.row)
         self.clusters = Clusters(self.frames)
         self.parities = Parities(lindbladian, form.site) if isinstance(form, Product) else None
+        self._marginals: dict[int, Array] = {}
         self._mpos: dict[Superoperator, Realised[Mpo]] = {}
         rates = lindbladian.channel_rates
         if lindbladian.driven:
@@ -79,8 +80,11 @@ class ChainSystem:
         corrections = [part.times(c) for c, part in realised.corrections(time)]
         return mpo.add(realised.static, *corrections) if corrections else realised.static
 
-    def moving_sites(self, background: Sequence[Array], allowed: range) -> range:
-        """The stretch of `allowed` outside which every gate leaves the background as it is."""
+    def moving_sites(self, background: Sequence[Array], allowed: range, slack: float = 0) -> range:
+        """The stretch of `allowed` outside which every gate leaves the background as it is.
+
+        Changes below `slack` times a gate's rate do not count.
+        """
         if not self.has_gates():
             return allowed
         width = self.row.width
@@ -89,13 +93,22 @@ class ChainSystem:
             generator, local = self.row.generator(position), background[position]
             for site in range(position + 1, position + width):
                 local = np.outer(local, background[site]).ravel()
-            return any(_moves(part, local) for part in generator.parts)
+            return any(_moves(part, local, slack) for part in generator.parts)
 
         positions = range(allowed.start, allowed.stop - width + 1)
         first = next(filter(moves, positions), None)
         if first is None:
             return range(0)
         return range(first, next(filter(moves, reversed(positions))) + width)
+
+    def marginal(self, site: int) -> Array:
+        """Roughly the state of one site, as components."""
+        if isinstance(self.form, Product):
+            return self.form.sites[site]
+        if site not in self._marginals:
+            local = self.form.chain(range(site, site + 1), Truncation(0.05, 16)).tensors[0].ravel()
+            self._marginals[site] = local / local[0]
+        return self._marginals[site]
 
     def sites_rest(self, bounds: Bounds) -> bool:
         """Whether the one-site terms alone leave the state as it is wherever the gates do."""
@@ -128,9 +141,9 @@ class ChainSystem:
         return isinstance(self.form, Product) and not self.moving_sites(self.form.sites, everywhere)
 
 
-def _moves(generator: Array, vector: Array) -> bool:
+def _moves(generator: Array, vector: Array, slack: float = 0) -> bool:
     # Against each row's own terms, so that a weak channel counts beside a strong one.
-    noise = 1e-14 * (np.abs(generator) @ np.abs(vector)) + 4e-16 * np.abs(generator).max()
+    noise = 1e-14 * (np.abs(generator) @ np.abs(vector)) + (4e-16 + slack) * np.abs(generator).max()
     return bool((np.abs(generator @ vector) > noise).any())
 
 

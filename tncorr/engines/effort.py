@@ -20,13 +20,17 @@ def effort(
     count, spread = len(system.dims), system.coupling * ages
     sites = np.minimum(count, 3 + 2.4 * spread) if system.has_gates() else count
     bond = 4 + 6 * spread
-    if not backward and (initial := _moving_bond(system, tuning.cutoff)):
+    initial, penalty = _moving_bond(system, tuning.cutoff), 1
+    if backward and not initial and np.abs(system.marginal(count // 2)[1:]).max() > 0.5:
+        # A polarised state at rest has simple excitations, but magnifies an observable's errors.
+        penalty = 100
+    if not backward and initial:
         # Long-range terms correlate all of a state at once, but not all of a local observable.
         growth = 2 if system.has_gates() else 10
         sites, bond = np.minimum(count, sites + 20), growth * bond + initial
     bond = np.minimum(bond, min(2 * tuning.max_bond, 4.0 ** min(count // 2, 10)))
     steps = float(system.timeline.rates.max()) * durations / tuning.phase + 0.7 * stops
-    return float((sites * (1 + (bond / 20) ** 2.5) * steps * (durations > 0)).sum())
+    return penalty * float((sites * (1 + (bond / 20) ** 2.5) * steps * (durations > 0)).sum())
 
 
 def _moving_bond(system: ChainSystem, cutoff: float) -> float:
@@ -34,7 +38,7 @@ def _moving_bond(system: ChainSystem, cutoff: float) -> float:
     form, middle = system.form, len(system.dims) // 2
     if isinstance(form, Product):
         sample = range(len(system.dims))[max(middle - 4, 0) : middle + 4]
-        return 4.0 * bool(system.moving_sites(form.sites, sample))
+        return 4.0 * bool(system.moving_sites(form.sites, sample, slack=1e-5))
     if isinstance(form, Pure):
         schmidt = form.ket.schmidt[middle]
         return float((np.outer(schmidt, schmidt) >= cutoff / 30).sum())

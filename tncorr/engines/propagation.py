@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from tncorr.common.arrays import EPSILON
 from tncorr.common.progress import Progress
+from tncorr.engines.amplification import Amplification
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.chain_vector import Vector
 from tncorr.engines.protocol import Ledger
@@ -47,8 +48,12 @@ class Propagator:
             return
         origin, moved, touched = vector.mps, [], [vector.mps.first, vector.mps.stop]
         label = "checking " * self._tuning.rough + ("backward" if vector.backward else "forward")
+        amplification = Amplification(self._system.marginal, vector.weight, origin)
 
         def watch(time: float, mps: Mps) -> None:
+            if mps.absolute and not sources:
+                amplification.look(mps)
+                self._ledger.floor = max(self._ledger.floor, min(amplification.error, 2.0))
             touched[:] = min(touched[0], mps.first), max(touched[1], mps.stop)
             self._progress.report(
                 label, abs(time - start), abs(times[-1] - start), self._truncation.largest_bond

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from tncorr.engines.chain_system import ChainSystem
 from tncorr.engines.tuning import Tuning
 from tncorr.network import mpo
@@ -60,6 +62,7 @@ class GateStepper:
         self._backward, self._framed = backward, FramedGates(system.frames, backward, weight)
         self._gates = Exponentials(system.row, backward, weight, sources)
         static = not (system.lindbladian.driven or any(source.driven for source in sources))
+        self._static = static
         self._commuting = static and (system.row.count == 1 or not (system.coupling or sources))
         self._may_stride = (
             static and not sources and system.row.width == 2 and system.lindbladian.conserves_trace
@@ -77,7 +80,8 @@ class GateStepper:
         fraction = duration * rate / (steps * tuning.phase)
         # Two schemes can agree by chance, so a part of the expected error always counts.
         expected = 0.0 if tuning.order == 2 else tuning.expected_error(duration * rate / steps)
-        if fraction > 0.5 or not tuning.automatic_cutoff:
+        # The short twin's clocks leave the step, where a drive may jump or not be defined.
+        if fraction > 0.5 or not (tuning.automatic_cutoff and self._static):
             return Pace(steps, tuning.scheme, known_error=expected / 2)
         # A short step makes small new components, which the full cutoff would drop every time.
         return Pace(steps, tuning.short_scheme, max(0.25, (2 * fraction) ** 1.2), 3 * expected)
@@ -131,6 +135,14 @@ class SeriesStepper:
         self._order = tuning.order or (4 if tuning.dt else None)
         self._static: TaylorSeries | None = None
         self._longest = math.inf
+        # Long-range terms make strings across the chain, whose norm says little of their effect.
+        # The witness is the state's marginals, tilted so as to see what an insertion flips.
+        inverses = chain_weights(system.sizes, 1 / weight) if backward else []
+        marginals, tilt = map(system.marginal, range(len(inverses))), len(system.dims) ** -0.5
+        self._witness = [
+            (site + tilt * (1 - np.abs(site)).clip(0)) * factors
+            for site, factors in zip(marginals, inverses, strict=True)
+        ]
 
     def pace(self, duration: float, rate: float, bounds: Bounds) -> Pace:
         tuning = self._tuning
@@ -160,7 +172,9 @@ class SeriesStepper:
     def _exponential(self, series: TaylorSeries, vector: Mps, duration: float) -> Mps:
         while duration > 0:
             parts = max(1, math.ceil(duration / self._longest))
-            moved, strain = series.step(vector, duration / parts, self._order, self._truncation)
+            moved, strain = series.step(
+                vector, duration / parts, self._order, self._truncation, self._witness
+            )
             if moved is None:
                 self._longest = duration / parts * 0.6
                 continue

@@ -129,6 +129,7 @@ class TrotterEngine:
             dropped *= min(1.0, 2 / math.sqrt(len(mps.tensors)))
         # A few dropped parts can show in full; of many, most are orthogonal to what is read.
         few = 2 if self.system.has_gates() else 6
+        ledger.floor = max(ledger.floor, math.sqrt(mps.witnessed))
         ledger.floor = max(ledger.floor, dropped / 7, min(dropped, few * self.tuning.cutoff))
 
     def insert(self, vector: Vector, probe: Probe, time: float) -> Vector:

@@ -57,6 +57,8 @@ class Mps:
     log_scale: float = 0.0
     discarded: float = 0.0
     """The sum of the squared 2-norms dropped so far, each relative to the reference."""
+    witnessed: float = 0.0
+    """The sum of the squared changes that truncation has made to the overlap with a witness."""
     absolute: bool = False
     """Whether the reference for truncation is 1, as suits an observable, or the vector's norm."""
 

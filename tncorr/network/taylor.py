@@ -38,17 +38,26 @@ class TaylorSeries:
         self._generator, self._identity = np.tensordot(selector[0, :, 0], head, 1)
 
     def step(
-        self, vector: Mps, duration: float, order: int | None, truncation: Truncation
+        self,
+        vector: Mps,
+        duration: float,
+        order: int | None,
+        truncation: Truncation,
+        witness: Sequence[Array] = (),
     ) -> tuple[Mps | None, float]:
         """One step, to a fixed order or until the terms vanish.
 
         Returns the new vector, or None if the step is too long, and the share of the allowed
-        terms that it took.
+        terms that it took. `witness` is as in `multiply_compressed`.
         """
         stack = vector.copy()
         stack.cover(0, len(self._tail) + 1)
         size = stack.tensors[0].shape[1]
         stack.map_site(0, np.tile(np.eye(size), (2, 1)))
+        witness = [
+            np.resize(site, tensor.shape[1])
+            for site, tensor in zip(witness, stack.tensors, strict=False)
+        ]
         ceiling = stack.log_scale + math.log(_LARGEST_GROWTH)
         # In a longer series, the truncation noise of early terms grows and swells the bonds.
         most = 6 + math.ceil(-math.log10(max(truncation.cutoff, 1e-15)))
@@ -57,7 +66,7 @@ class TaylorSeries:
             head[0, :, 0] = self._identity
             head[:, :, 1] = duration * self._unit / power * self._generator
             multiply_compressed(
-                [head.reshape(1, 2 * size, 2 * size, -1), *self._tail], stack, truncation
+                [head.reshape(1, 2 * size, 2 * size, -1), *self._tail], stack, truncation, witness
             )
             if order is None:
                 term = np.linalg.norm(stack.tensors[0][:, size:])

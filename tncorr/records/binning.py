@@ -73,7 +73,7 @@ class Binning:
         """The times in units of the bin's width."""
         dt, bins = self._record.dt, self._record.data.shape[2]
         ends = np.rint(times / dt)
-        off = np.abs(times / dt - ends) > np.clip(1e-6 * np.abs(ends), 1e-6, 1e-2)
+        off = np.abs(times / dt - ends) > np.clip(1e-5 * np.abs(ends), 1e-5, 1e-2)
         if off.any():
             raise ValueError(
                 f"{label} has the time {times[off].flat[0]:.12g}, which is off the record's grid: "

@@ -24,7 +24,7 @@ from tncorr.physics.timeline import Timeline, timeline
 from tncorr.signals.boson_cut import watch_state
 from tncorr.signals.refinement import Estimate, Tolerance, refine
 from tncorr.signals.relaxation import cool, relax
-from tncorr.signals.stationarity import relaxation_time, require_static, slowest_damping
+from tncorr.signals.stationarity import relaxation_time, require_static, slowest_relaxation
 
 DEFAULT_RTOL = 1e-5
 
@@ -106,7 +106,7 @@ def steady_state(
     lindbladian = compiled(model).lindbladian
     require_static(model, "steady_state")
     initial = maximally_mixed(model.dims) if start is None else as_state(start, model.dims, "start")
-    advance = partial(relax, slowest_damping(lindbladian))
+    advance = partial(relax, slowest_relaxation(lindbladian))
     duration = relaxation_time(lindbladian)
     recipe = _Recipe(
         lindbladian, timeline(model, 0, 0), initial, duration, advance, as_method(method)

@@ -16,7 +16,7 @@ _LONGEST_PHASE = 3e4
 
 
 def relax(slowest: float, engine: Engine, state: Any) -> tuple[Any, dict[str, float]]:
-    """The long-time limit of a state; `slowest` is the model's smallest damping."""
+    """The long-time limit of a state; `slowest` is the slowest decay to expect."""
     if (modes := modes_of(engine)) is not None:
         constant, oscillating = modes.lasting(state.columns)
         state = Vector(constant, backward=False)
@@ -32,8 +32,11 @@ def relax(slowest: float, engine: Engine, state: Any) -> tuple[Any, dict[str, fl
         # differ between the twins, and error control then does without haste.
         if (hasty := engine.hasty()) is not engine:
             near = _march(slowest, hasty, state)
-            state = state if hasty.ledger.obstacle else engine.adopt(near)
-        state = _march(slowest, engine, state)
+            state = engine.adopt(near)
+        if hasty.ledger.abandoned:
+            engine.ledger.abandoned, engine.ledger.obstacle = True, hasty.ledger.obstacle
+        else:
+            state = _march(slowest, engine, state)
     residual = engine.drift(state)
     # A state within δ of a steady one drifts at no more than about rate × δ.
     engine.ledger.floor = max(engine.ledger.floor, residual / (2 * engine.rate or 1))
@@ -48,16 +51,19 @@ def _march(slowest: float, engine: Engine, state: Any) -> Any:
         change, state, elapsed = engine.distance(moved, state), moved, elapsed + stretch
         noise = engine.accuracy / 3 + engine.ledger.floor / 3
         calm = calm + 1 if change <= min(noise, 1.1 * previous) else 0
-        # A decay as slow as the weakest dissipator would have gone on for this many stretches.
+        # The slowest decay would have gone on for this many stretches.
         hidden = change / min(1.0, slowest * stretch)
         if hidden <= engine.accuracy / 100 or (calm >= 2 and hidden <= noise):
             engine.ledger.floor = max(engine.ledger.floor, hidden)
             return state
         if slowest == math.inf or engine.rate * elapsed > _LONGEST_PHASE or engine.ledger.capped:
-            engine.ledger.floor = max(engine.ledger.floor, min(2.0, 1000 * change))
+            engine.ledger.floor = max(
+                engine.ledger.floor, min(2.0, max(1000 * change, 30 * hidden))
+            )
+            engine.ledger.abandoned = engine.ledger.floor >= 1
             engine.ledger.obstacle = (
                 f"the state still changes by {change:.1g} at t = {elapsed:.3g}: add dissipation, "
-                "or pass a start that is closer to the steady state"
+                "use Exact() on at most 5 qubits, or pass a start closer to the steady state"
             )
             return state
         if change > previous / 3 or calm:

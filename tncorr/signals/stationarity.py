@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from tncorr.engines.problem import Problem
 from tncorr.engines.states import State
 from tncorr.physics.model import Model, compiled
@@ -21,6 +23,23 @@ def require_static(model: Model, what: str) -> None:
 def slowest_damping(lindbladian: Superoperator) -> float:
     """The smallest rate among the dissipators, or infinity if there is none."""
     return float(lindbladian.channel_rates[lindbladian.dissipative].min(initial=math.inf))
+
+
+def slowest_relaxation(lindbladian: Superoperator) -> float:
+    """The slowest damping, or the slower decay of a detuned site through its neighbours."""
+    own, weakest = np.zeros(len(lindbladian.dims)), np.full(len(lindbladian.dims), math.inf)
+    damped = np.zeros(len(own), dtype=bool)
+    for channel, rate in zip(lindbladian.channels, lindbladian.channel_rates, strict=True):
+        sites = channel.sites
+        if channel.kind == "dissipator":
+            damped[sites] = True
+        elif len(sites) == 1:
+            own[sites] += rate
+        elif sites[-1] - sites[0] == 1:
+            weakest[sites] = np.minimum(weakest[sites], 2 * min(term.norm for term in channel.a))
+    detuned = ~damped & (own > 10 * weakest)
+    purcell = float((weakest[detuned] / own[detuned]).min(initial=1)) ** 2
+    return slowest_damping(lindbladian) * purcell
 
 
 def distance_from_steady(model: Model, state: State, problem: Problem) -> float:
