@@ -186,3 +186,16 @@ def test_a_collective_detector_on_a_polarised_chain(n, early, late):
     legs = ("out", early), ("out", late)
     result = tc.correlator(collective(n), tc.product_state("0" * n), *legs, rtol=1e-3)
     assert_matches(result, truth.sharp(np.diag(np.eye(n + 1)[0]), legs), rtol=1e-3)
+
+
+def test_a_closed_chain_that_stays_polarised():
+    """The exchange commutes with the field, so all spins precess together."""
+    n = 14
+    exchange = sum(0.3 * P(i) * P(i + 1) for i in range(n - 1) for P in (X, Y, Z))
+    detectors = {name: tc.Homodyne(1e-6 * Z(int(name)), gain=1e6) for name in "89"}
+    model = tc.Model(
+        n, hamiltonian=exchange + sum(0.1 * X(i) for i in range(n)), detectors=detectors
+    )
+    for time in (2.5, 2.7, 2.9):
+        result = tc.correlator(model, tc.product_state("0" * n), ("9", 0), ("8", time), rtol=1e-3)
+        assert_matches(result, np.cos(0.2 * time), rtol=1e-3)

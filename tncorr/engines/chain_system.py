@@ -110,6 +110,10 @@ class ChainSystem:
             self._marginals[site] = local / local[0]
         return self._marginals[site]
 
+    def polarised(self, site: int) -> bool:
+        """Whether the state of one site is far from maximally mixed."""
+        return bool(np.linalg.norm(self.marginal(site)[1:]) > 0.7)
+
     def sites_rest(self, bounds: Bounds) -> bool:
         """Whether the one-site terms alone leave the state as it is wherever the gates do."""
         form, outside = self.form, (site for site in bounds.allowed if site not in bounds.pinned)

@@ -21,7 +21,7 @@ def effort(
     sites = np.minimum(count, 3 + 2.4 * spread) if system.has_gates() else count
     bond = 4 + 6 * spread
     initial, penalty = _moving_bond(system, tuning.cutoff), 1
-    if backward and not initial and np.abs(system.marginal(count // 2)[1:]).max() > 0.5:
+    if backward and not initial and system.polarised(count // 2):
         # A polarised state at rest has simple excitations, but magnifies an observable's errors.
         penalty = 100
     if not backward and initial:

@@ -154,6 +154,10 @@ class TrotterEngine:
         unit = Mpo(site, [mpo.identity_core(self.system.sizes[site])])
         windows = [_placed(o, site) if o.untouched else o.mps for o in observables]
         self._book(state.mps)
+        if time == 0 and self.system.polarised(site):
+            # A polarised state that has not yet mixed can see all that was dropped.
+            dropped = math.sqrt(max(window.discarded for window in windows))
+            self.ledger.floor = max(self.ledger.floor, 1.2 * dropped)
         reader: Reader | KetReader
         if state.ket is not None:
             insertions = [self.system.mpo(probe, time) if probe else unit for probe in probes]

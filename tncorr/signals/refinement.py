@@ -173,7 +173,7 @@ def _first_correction(
     allowed = tolerance.allowed(rough.signal) / float(rough.gain.max())
     factor = problem.first_accuracy(AIM * allowed) / target.accuracy
     if _is_automatic(problem.method):
-        factor = min(factor, max(0.7 * ROUGHNESS * allowed / ledger.floor, _CLOSE_ENOUGH * factor))
+        factor = min(factor, max(0.55 * ROUGHNESS * allowed / ledger.floor, _CLOSE_ENOUGH * factor))
     return min(1.0, max(factor, _BEST_ACCURACY / target.accuracy, 1 / 300))
 
 
