@@ -63,6 +63,10 @@ class TrotterEngine:
         if observables is None:
             return self._state(self._everywhere, weight, duration)
         allowed = self._region(observables, probes, duration)
+        if not duration and self.system.polarised(allowed[len(allowed) // 2]):
+            # A polarised state that has had no time to mix can see all that was dropped.
+            dropped = math.sqrt(max(observable.mps.discarded for observable in observables))
+            self.ledger.floor = max(self.ledger.floor, 1.2 * dropped)
         if isinstance(form, Pure) and not duration:
             ket, dropped = form.ket.truncated(self.tuning.cutoff, allowed)
             blank = replace(self.identity().mps, absolute=False, discarded=dropped)
@@ -154,10 +158,6 @@ class TrotterEngine:
         unit = Mpo(site, [mpo.identity_core(self.system.sizes[site])])
         windows = [_placed(o, site) if o.untouched else o.mps for o in observables]
         self._book(state.mps)
-        if time == 0 and self.system.polarised(site):
-            # A polarised state that has not yet mixed can see all that was dropped.
-            dropped = math.sqrt(max(window.discarded for window in windows))
-            self.ledger.floor = max(self.ledger.floor, 1.2 * dropped)
         reader: Reader | KetReader
         if state.ket is not None:
             insertions = [self.system.mpo(probe, time) if probe else unit for probe in probes]
