@@ -60,6 +60,9 @@ def _curve(
         x, y, band = positions[order], part[order], error[order]
         (curve,) = ax.plot(x, y, marker="o" if len(x) < 16 else None, label=text)
         ax.fill_between(x, y - band, y + band, color=curve.get_color(), alpha=0.3, linewidth=0)
+    if len(values) == 1:
+        # Otherwise the axis would span only the error.
+        ax.axhline(0, color="grey", linewidth=0.5)
     ax.set_xlabel(name)
     if parts[0][1]:
         ax.legend()
