@@ -15,6 +15,11 @@ import warnings
 import tncorr
 warnings.simplefilter("error", tncorr.ConvergenceWarning)
 """
+WITHOUT_EXTRAS = """
+assert "site-packages" in tncorr.__file__ and K.converged
+K.save("K.nc")
+assert tncorr.sweep(lambda n: 2 * n, {"n": [21]})["values"].item() == 42
+"""
 
 
 def code_of(page):
@@ -59,6 +64,5 @@ def test_a_clean_install_runs_the_readme(source, tmp_path):
     else:
         wanted = [f"git+{ROOT.as_uri()}", "matplotlib"]
     run(tmp_path, python, "-m", "pip", "install", "--no-compile", *wanted)
-    check = "\nassert 'site-packages' in tncorr.__file__ and K.converged\nK.save('K.nc')"
-    run(tmp_path, python, "-c", STRICT + code_of(ROOT / "README.md") + check)
+    run(tmp_path, python, "-c", STRICT + code_of(ROOT / "README.md") + WITHOUT_EXTRAS)
     assert list(tmp_path.glob("clean/lib/*/site-packages/tncorr/py.typed"))

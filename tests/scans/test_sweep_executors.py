@@ -117,10 +117,10 @@ def test_a_function_that_cannot_travel_is_refused():
         tc.sweep(lambda n: lock.locked(), {"n": [1]})
 
 
-def test_a_script_needs_no_main_guard_and_no_dask(tmp_path):
+def test_a_script_needs_no_main_guard_and_no_cluster(tmp_path):
     (tmp_path / "script.py").write_text(
         "import sys\n"
-        "sys.modules.update(dask=None, distributed=None)\n"
+        "sys.modules.update(distributed=None)\n"
         "import tncorr as tc\n"
         "print({'xarray', 'loky', 'cloudpickle', 'tqdm'} & set(sys.modules))\n"
         "print(tc.sweep(lambda n: print(n) or 2 * n, {'n': [21]})['values'].item())\n"
