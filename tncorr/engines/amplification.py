@@ -8,7 +8,6 @@ the product of the state's one-site marginals, and the dropped weight is scaled 
 
 import math
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -42,8 +41,7 @@ class Amplification:
 
     def _size_over_norm(self, observable: Mps) -> float:
         """The largest response to a change of one site, over the norm of all but the identity."""
-        tensors = observable.tensors
-        identity = reduce(np.matmul, [tensor[:, 0] for tensor in tensors]).item()
+        tensors, identity = observable.tensors, observable.identity_part
         if not 1 - identity**2 > 1e-13:
             return 0.0
         transfers = [

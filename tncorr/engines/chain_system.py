@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -128,16 +128,15 @@ class ChainSystem:
         site, background = sites_of(probe).start, self.form.sites
         if self.moving_sites(background, range(len(self.dims))[site : site + self.row.width]):
             return None
-        state = Mps.from_tensors(background, site, [background[site][None, :, None]])
+        state = Mps.of_background(background, site)
         state.cover(site, sites_of(probe).stop)
         inserted = state.copy()
         inserted.apply(self.mpo(probe, 0), Truncation(0, 2**31))
-        value = reduce(np.matmul, [tensor[:, 0] for tensor in inserted.tensors]).item()
-        value *= math.exp(inserted.log_scale)
+        value = inserted.identity_part * math.exp(inserted.log_scale)
         norm = state.log_scale
         state.set_centre(state.centre, value * state.tensors[state.centre])
         scales_only = difference(inserted, state).log_scale < norm + _EXACT
-        return float(value) if scales_only and self._at_rest else None
+        return value if scales_only and self._at_rest else None
 
     @cached_property
     def _at_rest(self) -> bool:

@@ -39,7 +39,7 @@ class Product:
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         """The state, right on `sites`. Its window is as small as can be."""
-        return Mps.from_tensors(self.sites, sites.start, [self.sites[sites.start][None, :, None]])
+        return Mps.of_background(self.sites, sites.start)
 
 
 @dataclass(frozen=True)

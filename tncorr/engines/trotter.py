@@ -7,7 +7,7 @@ sites that those windows can see. Both are stored with their non-identity compon
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class TrotterEngine:
 
     def identity(self, care: float = 1.0) -> Vector:
         automatic = self.tuning.automatic_cutoff
-        mps = _background_only(identity_background(self.system.dims), 0, absolute=automatic)
+        mps = Mps.of_background(identity_background(self.system.dims), 0, absolute=automatic)
         share = 1 / care if automatic else 1.0
         return Vector(mps, True, Bounds(self._everywhere), self.tuning.weight, cutoff_share=share)
 
@@ -80,7 +80,7 @@ class TrotterEngine:
         if isinstance(self.system.form, Product):
             pinned = self.system.moving_sites(self.system.form.sites, allowed)
             if pinned:
-                mps = _background_only(mps.background, pinned.start)
+                mps = Mps.of_background(mps.background, pinned.start)
         else:
             pinned = allowed
             mps.move_centre(0, self._truncation)
@@ -195,9 +195,8 @@ class TrotterEngine:
 
     def fluctuation(self, observable: Vector) -> float:
         mps = observable.mps
-        row = reduce(np.matmul, [tensor[:, 0] for tensor in mps.tensors])
-        constant = _background_only(mps.background, mps.first)
-        constant.set_centre(0, row.item() * constant.tensors[0])
+        constant = Mps.of_background(mps.background, mps.first)
+        constant.set_centre(0, mps.identity_part * constant.tensors[0])
         constant.log_scale += mps.log_scale
         return observable.distance(constant)
 
@@ -240,11 +239,5 @@ class TrotterEngine:
 def _placed(vector: Vector, site: int) -> Mps:
     """A copy to work on; one that is all background has its window moved to `site`."""
     if vector.untouched and not vector.bounds.pinned:
-        return _background_only(vector.mps.background, site, vector.mps.absolute)
+        return Mps.of_background(vector.mps.background, site, vector.mps.absolute)
     return vector.mps.copy()
-
-
-def _background_only(background: Sequence[Array], site: int, absolute: bool = False) -> Mps:
-    mps = Mps.from_tensors(background, site, [background[site][None, :, None]])
-    mps.absolute = absolute
-    return mps

@@ -14,6 +14,7 @@ exponential in the length of the chain.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -69,6 +70,18 @@ class Mps:
         vector.move_centre(len(tensors) - 1)
         vector.set_centre(len(tensors) - 1, vector.tensors[-1])
         return vector
+
+    @classmethod
+    def of_background(cls, background: Sequence[Array], site: int, absolute: bool = False) -> "Mps":
+        """The background itself, with a window of one site."""
+        vector = cls.from_tensors(background, site, [background[site][None, :, None]])
+        vector.absolute = absolute
+        return vector
+
+    @property
+    def identity_part(self) -> float:
+        """The component that is the identity on the whole window, without the scale."""
+        return float(reduce(np.matmul, [tensor[:, 0] for tensor in self.tensors]).item())
 
     @property
     def stop(self) -> int:
