@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, event
+from numba.core import caching, event, registry
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -23,9 +23,26 @@ _FAST_MATH = {"contract", "nsz", "reassoc"}
 def compiled(function: F) -> F:
     """The function as machine code that releases the GIL, compiled at its first call."""
     dispatcher: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    dispatcher.__class__ = _Interruptible
     with suppress(RuntimeError):  # No folder is writable.
         dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
+
+
+class _Interruptible(registry.CPUDispatcher):  # type: ignore[misc]
+    """Ctrl-C during a kernel stays a `KeyboardInterrupt`.
+
+    Signal handlers run while Numba wraps the result, which turns their exception into another.
+    """
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return super().__call__(*arguments)
+        except SystemError as error:
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+        raise cause
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
