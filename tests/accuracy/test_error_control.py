@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from chains import collective, four_qubits, monitored_xx, neel, xxz
 from expectations import assert_matches, both_engines
+from scipy.integrate import quad
 from scipy.linalg import expm
 
 import tncorr as tc
@@ -129,9 +130,9 @@ def test_progress_is_quiet_in_logs_and_shown_on_request(capsys):
     assert "bond" in capsys.readouterr().err
 
 
-def lossy_wire(n):
+def lossy_wire(n, loss=0.05):
     """A chain in its vacuum, and the exact amplitude of one magnon at the detector."""
-    losses = np.where(np.arange(n), 0.05, 2.0)
+    losses = np.where(np.arange(n), loss, 2.0)
     model = tc.Model(
         n,
         hamiltonian=sum(Sp(i) * Sm(i + 1) + Sm(i) * Sp(i + 1) for i in range(n - 1)),
@@ -156,6 +157,22 @@ def test_an_echo_that_backward_truncation_loses_is_not_lost_in_silence():
         result = tc.correlator(model, state, ("x", 0), ("x", lags), rtol=1e-2, method=method)
     assert abs(amplitude(32)) > 0.07
     assert abs(result.values[1] - amplitude(32)) <= result.error[1]
+
+
+def test_an_echo_returns_in_a_chain_that_only_its_losses_have_polarised():
+    (model, amplitude), lags = lossy_wire(14, 0.2), np.array([0, 16])
+    result = tc.correlator(model, tc.maximally_mixed(14), ("x", 80), ("x", 80 + lags), rtol=1e-2)
+    assert_matches(result, list(map(amplitude, lags)), rtol=1e-2)
+
+
+@pytest.mark.parametrize(("window", "bond"), [((), 32), ((tc.Boxcar(0.5),), 48)])
+def test_such_an_echo_is_not_lost_in_silence(window, bond):
+    (model, amplitude), method = lossy_wire(20, 0.15), tc.Trotter(max_bond=bond)
+    legs = ("x", 107), ("x", 129, *window)
+    expected = quad(amplitude, 21.5, 22)[0] / 0.5 if window else amplitude(22)
+    with pytest.warns(tc.ConvergenceWarning):
+        result = tc.correlator(model, tc.maximally_mixed(20), *legs, rtol=1e-2, method=method)
+    assert abs(result.values - expected) <= result.error
 
 
 def test_a_slow_decay_through_a_neighbour_is_not_taken_for_rest():

@@ -110,6 +110,8 @@ USUAL_AMPLIFICATION, FULL_AMPLIFICATION = 3.0, 15.0
 and one from which on all that is discarded counts. Empirical."""
 LAYERS_BETWEEN_CHECKS = 12
 """That ratio is measured once for each step of the six-stage scheme."""
+ROUGH_ACCURACY, ROUGH_BOND, MOST_ROUGH_STEPS, ROUGH_TIMES = 1e-2, 8, 150, 6
+"""The evolution that finds the later marginals. Hopping needs a bond of 4 to drain a chain."""
 EXPECTED_ERROR_SHARES = 0.5, 3.0
 """The part of a step's expected error that always counts, with the full and the cheaper scheme,
 since two schemes can agree by chance. Empirical."""

@@ -19,6 +19,7 @@ from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, Tilt
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.error_floor import truncation_floor
 from tncorr.engines.trotter.planner import TrotterPlanner
+from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
@@ -43,13 +44,18 @@ class TrotterEngine:
     """An `Engine` whose vectors are matrix-product states on the vectorized chain."""
 
     def __init__(
-        self, system: ChainSystem, settings: RunSettings, steady: SteadyStates, progress: Progress
+        self,
+        system: ChainSystem,
+        settings: RunSettings,
+        steady: SteadyStates,
+        polarisation: Polarisation,
+        progress: Progress,
     ) -> None:
         self._system, self._settings, self._steady = system, settings, steady
         self.accuracy, self.planner = settings.accuracy, TrotterPlanner(system, settings)
         self.diagnostics = RunDiagnostics(constants.ROUNDING_FLOOR * EPSILON, True, bond=1)
         self._truncation = settings.truncation
-        self._propagator = Propagator(system, settings, progress)
+        self._propagator = Propagator(system, settings, progress, polarisation)
         self._factors = cache(partial(chain_weights, system.sizes))
         self._insertions: dict[Superoperator, Mpo] = {}
 

@@ -8,6 +8,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.vector import Vector
+from tncorr.network.basis import weights
 from tncorr.network.mps import Mps
 
 
@@ -30,42 +31,44 @@ class Amplification:
     An observable is truncated by its norm, which is its size at infinite temperature. A long
     string of projectors has an exponentially small norm, and yet a polarised state sees all of
     it. So the norm is compared with the size in the product of the state's one-site marginals,
-    and the discarded weight is scaled by their ratio. `marginal` gives a site's components.
+    at the time when that is largest, and the discarded weight is scaled by their ratio.
     """
 
-    def __init__(self, marginal: Callable[[int], Array], start: Mps) -> None:
-        self._marginal = marginal
+    def __init__(self, start: Mps) -> None:
         self._discarded, self._layers, self._ratio = start.discarded, 0, 0.0
         self.error = 0.0
 
-    def follow(self, observable: Mps, weight: float) -> None:
+    def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
+        """`marginals` gives a site's components, with a row for each time."""
         self._layers += 1
-        if self._layers % constants.LAYERS_BETWEEN_CHECKS:
+        if self._layers % constants.LAYERS_BETWEEN_CHECKS or not observable.discarded:
             return
-        ratio, dropped = (
-            self._size_over_norm(observable, weight),
-            observable.discarded - self._discarded,
-        )
-        larger = max(ratio, self._ratio)
+        ratio = _size_over_norm(observable, weight, marginals)
+        larger, dropped = max(ratio, self._ratio), observable.discarded - self._discarded
         usual, full = constants.USUAL_AMPLIFICATION, constants.FULL_AMPLIFICATION
         share = min(max((larger - usual) / (full - usual), 0), 1)
         self.error = math.hypot(self.error, share * larger * math.sqrt(max(dropped, 0)))
         self._discarded, self._ratio = observable.discarded, ratio
 
-    def _size_over_norm(self, observable: Mps, weight: float) -> float:
-        """The largest response to a change of one site, over the norm of all but the identity."""
-        tensors, identity = observable.tensors, observable.identity_part
-        if not 1 - identity**2 > 1e-13:
-            return 0.0
-        transfers = [
-            tensor[:, 0] + self._marginal(site)[1:] @ tensor[:, 1:] / weight
-            for site, tensor in enumerate(tensors, observable.first)
-        ]
-        columns = [np.ones(1)]
-        for transfer in transfers[:0:-1]:
-            columns.append(transfer @ columns[-1])
-        row, largest = np.ones(1), 0.0
-        for tensor, transfer, column in zip(tensors, transfers, columns[::-1], strict=True):
-            largest = max(largest, float(np.abs(row @ (tensor @ column)[:, 1:]).max()))
-            row = row @ transfer
-        return largest / weight / math.sqrt(1 - identity**2)
+
+def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], Array]) -> float:
+    """The largest response to a change of one site, over the norm of all but the identity."""
+    tensors, identity = observable.tensors, observable.identity_part
+    if not 1 - identity**2 > 1e-13:
+        return 0.0
+    states = []
+    for site, tensor in enumerate(tensors, observable.first):
+        state = marginals(site) / weights(len(observable.outside[site]), weight)
+        # A site with ancillas repeats its components.
+        states.append(np.tile(state, tensor.shape[1] // state.shape[1])[:, :, None])
+    # Both have the axes (time, bond).
+    columns, rows = [np.ones((len(states[0]), 1))], np.ones((len(states[0]), 1))
+    for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
+        opened = (state * columns[-1][:, None]).reshape(len(state), -1)
+        columns.append(opened @ tensor.reshape(len(tensor), -1).T)
+    largest = 0.0
+    for tensor, state, column in zip(tensors, states, columns[::-1], strict=True):
+        opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
+        largest = max(largest, float(np.abs(opened[:, 1:] @ column[:, :, None]).max()))
+        rows = (opened * state).sum(axis=1)
+    return largest / weight / math.sqrt(1 - identity**2)

@@ -7,7 +7,7 @@ Truncating with non-identity components weighted down is reweighted TEBD (arXiv:
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Target
@@ -121,6 +121,15 @@ def run_settings(
         weight,
         duration,
     )
+
+
+def rough_settings(system: ChainSystem, duration: float) -> RunSettings:
+    """For an evolution that only tells how polarised the state becomes."""
+    method, target = Trotter(max_bond=constants.ROUGH_BOND), Target(constants.ROUGH_ACCURACY)
+    settings = run_settings(method, target, False, system, duration)
+    # Strang's gates are channels, and so are stable at any step.
+    step = max(settings.scaled_step, system.rate * duration / constants.MOST_ROUGH_STEPS)
+    return replace(settings, scheme=schemes.STRANG, short_scheme=schemes.STRANG, scaled_step=step)
 
 
 def _weight(strongest: float, cone: float) -> float:

@@ -1,15 +1,22 @@
 """Runs of the tensor-network engine, and what they cost."""
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
+
+from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Controls, Engine, Problem, Target
+from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import TrotterEngine
+from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.reordering import ReorderedEngine, Reordering
-from tncorr.engines.trotter.settings import run_settings
+from tncorr.engines.trotter.settings import RunSettings, rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.vector import Vector
 
 
 class TrotterSolver:
@@ -19,6 +26,7 @@ class TrotterSolver:
         self._problem, self._method, self._system = problem, method, ChainSystem(problem)
         self._steady = SteadyStates(self._system, method.max_bond, problem.progress)
         self._stiff = StiffSteps(self._system, problem.watched, problem.duration)
+        self._polarisation = Polarisation(self._system, self._rough_evolution)
         self.controls = Controls(
             "Trotter",
             reference_first=True,
@@ -35,8 +43,19 @@ class TrotterSolver:
     def engine(self, target: Target, reference: bool = False) -> Engine:
         duration, system = self._problem.duration, self._system
         settings = run_settings(self._method, target, reference, system, duration, self._stiff)
-        engine = TrotterEngine(system, settings, self._steady, self._problem.progress)
+        engine = self._engine(settings, self._problem.progress)
         return engine if self._reordering.is_trivial else ReorderedEngine(engine, self._reordering)
+
+    def _engine(self, settings: RunSettings, progress: Progress) -> TrotterEngine:
+        return TrotterEngine(self._system, settings, self._steady, self._polarisation, progress)
+
+    def _rough_evolution(self) -> Iterator[Vector]:
+        watched, duration = self._problem.watched, self._problem.duration
+        engine = self._engine(rough_settings(self._system, duration), Progress(False))
+        times = np.linspace(0, duration, constants.ROUGH_TIMES + 1)[1:].tolist()
+        return engine.propagate(
+            engine.initial([] if watched else None, watched, duration), 0, times
+        )
 
     def seconds(self, accuracy: float) -> float:
         """About how long the evolutions take, fitted on spin chains."""

@@ -169,11 +169,10 @@ class ChainSystem:
         """Whether the state of one site is far from maximally mixed."""
         return bool(np.linalg.norm(self.marginal(site)[1:]) > constants.POLARISED)
 
-    @cached_property
-    def maximally_mixed(self) -> bool:
-        return isinstance(self.density, Product) and not any(
-            s[1:].any() for s in self.density.sites
-        )
+    @property
+    def keeps_marginals(self) -> bool:
+        """Whether evolving leaves the state of every site as it is, or too hot to matter."""
+        return self._stationary or self.at_rest or self.stays_hot
 
     @cached_property
     def stays_hot(self) -> bool:

@@ -10,6 +10,7 @@ from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.error_floor import Amplification, truncation_floor
+from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stepping.far_steppers import MixedStepper, SeriesStepper
 from tncorr.engines.trotter.stepping.steppers import GateStepper, Stepper
@@ -24,9 +25,16 @@ WORST_ERROR = 2.0
 
 
 class Propagator:
-    """The evolutions of one run, which share their gates."""
+    """The evolutions of one run, which share their gates. Backward ones need `polarisation`."""
 
-    def __init__(self, system: ChainSystem, settings: RunSettings, progress: Progress) -> None:
+    def __init__(
+        self,
+        system: ChainSystem,
+        settings: RunSettings,
+        progress: Progress,
+        polarisation: Polarisation | None = None,
+    ) -> None:
+        self._polarisation = polarisation
         self._system, self._settings, self._progress = system, settings, progress
         self._steppers: dict[tuple[bool, float], Stepper] = {}
         self._translations = Translations(system.row)
@@ -43,11 +51,11 @@ class Propagator:
             return
         origin, moved, touched = vector.mps, [], [vector.mps.first, vector.mps.stop]
         label = "checking " * self._settings.reference + ("forward", "backward")[vector.backward]
-        amplification = Amplification(self._system.marginal, origin)
+        amplification = Amplification(origin)
 
         def after_layer(weight: float, time: float, mps: Mps) -> None:
-            if mps.absolute and not (sources or self._system.maximally_mixed):
-                amplification.follow(mps, weight)
+            if mps.absolute and self._polarisation:
+                amplification.follow(mps, weight, self._polarisation.marginals)
             touched[:] = min(touched[0], mps.first), max(touched[1], mps.stop)
             self._progress.report(
                 label, abs(time - start), abs(times[-1] - start), mps.largest_bond
