@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs examples wheel bench
+.PHONY: demo test test-slow search lint docs examples wheel bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/monitored_chain.py
@@ -13,6 +13,10 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
+
+# Random physical models against the dense calculation: how often is `error` too small?
+search: $(VENV)/has-test
+	PYTHONPATH=tests $(BIN)/python tests/accuracy/search.py $(ARGS)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check .

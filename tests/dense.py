@@ -1,6 +1,7 @@
 """The truth for small systems: the paper's formulas on plain dense matrices.
 
-Nothing here comes from the package. Density matrices are flattened row by row.
+Nothing here comes from the package. Density matrices are flattened row by row. Operators given as
+sparse arrays stay sparse, which takes the same formulas to seven qubits.
 """
 
 from dataclasses import dataclass, field
@@ -9,8 +10,10 @@ from itertools import combinations, pairwise
 from math import factorial, prod
 
 import numpy as np
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 
 def place(matrix, sites, dims):
@@ -24,7 +27,17 @@ def place(matrix, sites, dims):
 
 
 def sandwich(left, right):
-    return np.kron(left, right.T)
+    return sparse.kron(left, right.T, "csr") if sparse.issparse(left) else np.kron(left, right.T)
+
+
+def identity_like(matrix):
+    return (sparse.eye_array if sparse.issparse(matrix) else np.eye)(matrix.shape[0])
+
+
+def exponential(generator, vector):
+    return (
+        expm_multiply(generator, vector) if sparse.issparse(generator) else expm(generator) @ vector
+    )
 
 
 def at(value, time):
@@ -44,7 +57,8 @@ class Detector:
     def derivative(self, order, time=0.0):
         """That derivative of the generating functional's source term, at j = 0."""
         c = np.exp(-1j * self.phase) * at(self.c, time)
-        one, unit = np.eye(len(c)), np.eye(len(c) ** 2)
+        one = identity_like(c)
+        unit = sandwich(one, one)
         if self.dark_rate is not None:
             return self.efficiency * sandwich(c, c.conj().T) + self.dark_rate * unit
         if order == 1:
@@ -67,14 +81,14 @@ class System:
 
     def liouvillian(self, time=0.0):
         h, jumps = at(self.hamiltonian, time), [at(c, time) for c in self.jumps]
-        drift, one = -1j * h - sum(c.conj().T @ c for c in jumps) / 2, np.eye(len(h))
+        drift, one = -1j * h - sum(c.conj().T @ c for c in jumps) / 2, identity_like(h)
         total = sandwich(drift, one) + sandwich(one, drift.conj().T)
         return total + sum(sandwich(c, c.conj().T) for c in jumps)
 
     def propagate(self, vector, start, stop):
         if not self.driven:
-            return expm((stop - start) * self.liouvillian()) @ vector
-        return _solve(lambda t, y: self.liouvillian(t) @ y, vector, start, stop)
+            return exponential((stop - start) * self.liouvillian(), vector)
+        return solve(lambda t, y: self.liouvillian(t) @ y, vector, start, stop)
 
     def evolve(self, rho, start, stop):
         return self.propagate(rho.ravel().astype(complex), start, stop).reshape(rho.shape)
@@ -108,8 +122,8 @@ class System:
                     matrix = self.detectors[legs[min(block)][0]].derivative(len(block), time)
                     for subset in subsets:
                         if block <= subset:
-                            change[index[subset]] += (
-                                weight * matrix @ vectors[index[subset - block]]
+                            change[index[subset]] += weight * (
+                                matrix @ vectors[index[subset - block]]
                             )
             return change
 
@@ -126,10 +140,10 @@ class System:
                 inside = min(max(time, begin + margin), end - margin)
                 matrix = self.liouvillian(time) if generator is None else generator
                 return (
-                    stack @ matrix.T + sourced(inside, (begin + end) / 2, stack, smooth)
+                    (matrix @ stack.T).T + sourced(inside, (begin + end) / 2, stack, smooth)
                 ).ravel()
 
-            vectors = _solve(slope, vectors.ravel(), begin, end).reshape(vectors.shape)
+            vectors = solve(slope, vectors.ravel(), begin, end).reshape(vectors.shape)
             for leg in sorted(leg for leg in sharp if legs[leg][1] == end):
                 chosen = [block for block in blocks if block & sharp == {leg}]
                 vectors = vectors + sourced(end, end, vectors, chosen)
@@ -190,7 +204,7 @@ def hermitian_basis(dims):
     return np.array([element.ravel() for element in products]).T
 
 
-def _solve(slope, vector, start, stop):
+def solve(slope, vector, start, stop):
     if start == stop:
         return vector
     return solve_ivp(slope, (start, stop), vector, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
