@@ -222,6 +222,26 @@ def test_formats_behind_an_extra(path, write, module, monkeypatch):
         tc.read_record(path)
 
 
+def test_a_sheet_may_hold_notes_and_numbers_as_text(path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in [["gain", 3], ["bias", 0.2], ["temperature", 4]]:
+        book.active.append(row)
+    sheet = book.create_sheet()
+    for row in [["time", *IQ, "note"], *([t, str(x), y, "cold"] for t, x, y in np.c_[T, X, Y])]:
+        sheet.append(row)
+    book.save(path)
+    assert_reads(path)
+
+
+def test_a_classic_netcdf_file_that_is_cut_short_is_called_damaged(path):
+    xr.Dataset({"I": ("time", X)}, {"time": T}).to_netcdf(path, engine="scipy")
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match="damaged"):
+        tc.read_record(path)
+
+
 def savez(path, **arrays):
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays)

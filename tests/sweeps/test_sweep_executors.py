@@ -131,8 +131,9 @@ def test_a_script_needs_no_main_guard_and_no_cluster(tmp_path):
     assert (done.stdout.split(), done.stderr) == (["set()", "21", "42"], "")
 
 
-def test_a_sweep_inside_a_worker_runs_there(monkeypatch):
-    import multiprocessing
+def test_a_sweep_inside_a_dask_worker_runs_there(client):
+    def inner():
+        assert multiprocessing.current_process().daemon
+        return tc.sweep(lambda n: 2 * n, {"n": [1, 2]})["values"].values.tolist()
 
-    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
-    assert tc.sweep(lambda n: 2 * n, {"n": [1, 2]})["values"].values.tolist() == [2, 4]
+    assert client.submit(inner).result() == [2, 4]

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import struct
+import traceback
 import zipfile
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -79,9 +80,10 @@ def read_record(
         record = Record(contents.data, _bin_width(dt, contents), contents.names)
     except (ImportError, MemoryError, Warning):
         raise
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
     except Exception as error:  # The formats' libraries report damage under many types.
+        *_, (origin, _) = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, ValueError) and origin.f_globals["__name__"].startswith("tncorr."):
+            raise ValueError(f"cannot read {path}: {error}") from None
         raise ValueError(
             f"cannot read {path}: it is damaged or still being written ({error!r:.200})"
         ) from error

@@ -64,19 +64,23 @@ def read_workbook(path: Path, names: tuple[str, ...] | None) -> Table:
     with path.open("rb") as file:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # Some writers state them wrongly.
-            rows = list(sheet.iter_rows(values_only=True))
-            if sum(any(row) and not any(isinstance(c, str) for c in row) for row in rows) > 1:
-                sheets[sheet.title] = rows
-    named = [k for k, rows in sheets.items() if names and any({*names} <= {*row} for row in rows)]
-    if len(found := named or list(sheets)) != 1:
+            sheets[sheet.title] = [
+                ["" if cell is None else " ".join(str(cell).split()) for cell in row]
+                for row in sheet.iter_rows(values_only=True)
+            ]
+    tables = [k for k, rows in sheets.items() if sum(map(_mostly_numbers, rows[-1000:])) > 1]
+    named = [k for k in tables if names and any({*names} <= {*row} for row in sheets[k])]
+    if len(found := named or tables or list(sheets)[:1]) > 1:
         raise ValueError(
             f"its sheets with rows of numbers are {found}, and there must be one: pass names "
             "that only one of them has, or save that one alone"
         )
-    cells = (
-        ["" if c is None else " ".join(str(c).split()) for c in row] for row in sheets[found[0]]
-    )
-    return _table(["\t".join(row) for row in cells], names, ".")
+    return _table(["\t".join(row) for row in sheets[found[0]]], names, ".")
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    """As in a table with a column of notes, and not in a list of settings."""
+    return 2 * sum(map(is_number, cells)) > sum(map(bool, cells))
 
 
 def table_contents(table: Table, names: tuple[str, ...] | None) -> Contents:
