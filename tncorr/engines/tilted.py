@@ -20,6 +20,8 @@ _LARGEST_CHANGE = 30.0
 """Of the trace's logarithm in one stretch, far from overflow and from loss of digits."""
 _PATIENCE = 60
 """So many stretches span ten orders of magnitude."""
+_READINGS = 2
+"""In one stretch. Its two ends alone agree when a mean passes a turning point between them."""
 _IMAGINARY = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
@@ -109,13 +111,14 @@ class TiltedState:
         return self.read(self._tilt.insertions)
 
     def settling(self) -> Iterator[tuple[Array, Array]]:
-        """After each stretch, the means and about how far each order has yet to go."""
-        means, change = self.means(), np.zeros(len(self._algebra))
-        for _ in range(_PATIENCE):
-            self.advance()
-            before, means = means, self.means()
-            previous, change = change, np.abs(means - before).max(axis=0)
-            yield means, change * np.clip(2 * change / previous.clip(1e-300), 0.1, 1)
+        """Time and again, the means and about how far each order has yet to go."""
+        readings = [self.means()]
+        for _ in range(_PATIENCE * _READINGS):
+            self.advance(self.time + self._stretch / _READINGS)
+            readings.append(self.means())
+            if len(readings) > _READINGS:
+                change, previous = _change(readings), _change(readings[:-_READINGS])
+                yield readings[-1], change * np.clip(2 * change / previous.clip(1e-300), 0.1, 1)
 
     def _present_growth(self) -> Array:
         return np.asarray(self._algebra.times(self._tilt.coefficients, self.means()).sum(axis=0))
@@ -127,3 +130,8 @@ class TiltedState:
         if not self._complex:
             return np.asarray(matrix.real)
         return kron(matrix.real, np.eye(2)) + kron(matrix.imag, _IMAGINARY)
+
+
+def _change(readings: list[Array]) -> Array:
+    """How far each order has been from its last value, within one stretch."""
+    return np.asarray(np.abs(np.array(readings[-1 - _READINGS :]) - readings[-1]).max(axis=(0, 1)))
