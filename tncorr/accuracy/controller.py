@@ -106,9 +106,9 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
         if reference is None and found.needs_reference and not found.failure:
             reference = run(target, True)
 
-        # 3. Its error.
+        # 3. Its error: what the two runs differ by, and what both may have lost alike.
         measured = 0.0 if reference is None else _measured(main, reference, share, controls)
-        error = max(found.error_floor, measured, foreseen) * main.error_scale + main.known_error
+        error = (max(measured, foreseen) + found.error_floor) * main.error_scale + main.known_error
         error += 4 * EPSILON * np.abs(main.values)
         misses.append(
             float(error.max()) / max(tolerance.allowed(main.signal), 1e-300) / main.room(tolerance)

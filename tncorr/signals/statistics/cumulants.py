@@ -52,7 +52,9 @@ def cumulants(
         duration: T. None gives the growth per unit time as T → ∞.
         method: As in `correlator`.
         rtol: Each order meets it relative to itself.
-        atol: Relative to the size that the detectors' scales would give each order.
+        atol: Relative to T times the detector's scale. For a homodyne detector each further order
+            adds a factor gain × √(τ / efficiency), twice the white noise in the time τ of the
+            model's slowest damping, or in T if that is shorter.
         progress: As in `correlator`.
 
     Returns:
@@ -140,4 +142,5 @@ def _over(engine: Engine, tilt: Tilt, duration: float) -> tuple[Array, Array, Ar
         size = max(size, float(np.abs(state.means()).max()))
     # An order errs through the tilt's terms up to it, or else as the trace does.
     exposure = np.minimum(strength.cumsum() * duration, 1 + np.abs(state.log_trace))
-    return state.log_trace, size * exposure, 0 * strength
+    # Truncation is relative to the norm of all orders together.
+    return state.log_trace, size * exposure * len(strength) ** 0.5, 0 * strength

@@ -56,7 +56,7 @@ def polyspectrum(
         filter: The filter of all the signals.
         method: As in `correlator`.
         rtol: Relative to the largest value.
-        atol: Relative to the size that the detectors' scales would give it.
+        atol: Relative to the same size as in `cumulants`, per unit time.
         progress: As in `correlator`.
 
     >>> import tncorr as tc
