@@ -11,6 +11,8 @@ from random_models import random_filter
 from scipy.linalg import expm
 
 import tncorr as tc
+from tncorr.dynamics.stationarity import relaxation_time
+from tncorr.physics.model import compiled
 
 
 class Question(NamedTuple):
@@ -19,7 +21,7 @@ class Question(NamedTuple):
     expected: np.ndarray
     signal: np.ndarray | float | None = None
     """What `rtol` refers to, unless that is the largest value expected."""
-    unit: float = 1.0
+    unit: np.ndarray | float = 1.0
     """What `atol` refers to."""
 
 
@@ -141,11 +143,19 @@ def generating_rate(case, rng):
     return _generating(case, rng, None)
 
 
+def _noise(case, name, duration=None):
+    """By which the size that `atol` refers to grows with each order."""
+    detector = case.truth.detectors[name]
+    span = min(relaxation_time(compiled(case.model).lindbladian) / 10, duration or np.inf)
+    return 1.0 if name == "n" else detector.gain * (span / detector.efficiency) ** 0.5
+
+
 def _cumulants(case, rng, duration):
     (name,), order = _names(rng, 1), int(rng.integers(2, 4))
     expected = case.truth.cumulants(case.rho, name, order, duration)
     ask = _asking(tc.cumulants, case, name, order, duration=duration)
-    return Question(ask, expected, np.abs(expected))
+    unit = case.scales[name] * (duration or 1) * _noise(case, name, duration) ** np.arange(order)
+    return Question(ask, expected, np.abs(expected), unit)
 
 
 def cumulants(case, rng):
@@ -182,7 +192,9 @@ def spectrum(case, rng):
 def bispectrum(case, rng):
     names, (first, second) = _names(rng, 3), rng.uniform(-2, 2, 2)
     expected = case.truth.polyspectrum(names, [-first - second, first, second])
-    return Question(_asking(tc.polyspectrum, case, names, first, second), expected)
+    noise = {name: _noise(case, name) for name in names}
+    unit = max(case.scales[name] / noise[name] for name in names) * prod(map(noise.get, names))
+    return Question(_asking(tc.polyspectrum, case, names, first, second), expected, unit=unit)
 
 
 def emission(case, rng):

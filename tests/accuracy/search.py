@@ -45,8 +45,8 @@ class Finding(NamedTuple):
         return not (self.of_tolerance <= 1 or self.warned)
 
 
-def question(seed):
-    """Its description, the question, and the `rtol` at which to ask it."""
+def drawn(seed):
+    """The seed's generator, once it has chosen the family and the quantity that follow."""
     rng, family = np.random.default_rng(seed), families.FAMILIES[seed % len(families.FAMILIES)]
     choices = [
         quantity
@@ -55,7 +55,12 @@ def question(seed):
         or not (asked.stationary or quantity is quantities.thermal_state)
         for _ in range(asked.weight)
     ]
-    quantity = choices[rng.integers(len(choices))]
+    return rng, family, choices[rng.integers(len(choices))]
+
+
+def question(seed):
+    """Its description, the question, and the `rtol` at which to ask it."""
+    rng, family, quantity = drawn(seed)
     _, most_sites, stationary = quantities.QUANTITIES[quantity]
     sites = int(rng.choice([n for n in (4, 4, 5, 5, 6, 6, 7) if n <= most_sites]))
     # The tightest tolerances would take most of the time on the largest systems.

@@ -1,0 +1,44 @@
+"""The quick part of `make search`."""
+
+import families
+import numpy as np
+import pytest
+import quantities
+import search
+
+SEEDS = [
+    30021, 30116, 30258, 30282, 30302, 30303, 30384, 30522, 30564, 30565, 30658, 30685, 30731,
+    30880, 30892, 30965, 31045, 31134, 31162, 31196, 31221, 31231, 31232, 31285, 31300, 31351,
+    31373, 31406, 31412, 31431, 31449, 31458, 31459, 31493, 31537, 31556, 31560, 31588, 31644,
+    31651, 31688, 31696, 31724, 50159, 50217, 50218, 50270, 50320, 50350, 50353, 50373, 50386,
+    50390, 50644,
+]  # fmt: skip
+"""Cheap cases that between them have every family and every quantity."""
+ONCE_OUTSIDE = {
+    50587: "the response passes a turning point between two readings",
+    30254: "the orders of a cumulant are truncated together",
+    50174: "the two runs differ by as much as they lose alike",
+    30798: "the same for a pair",
+}
+
+
+@pytest.mark.parametrize("seed", [*SEEDS, *ONCE_OUTSIDE])
+def test_a_result_lies_within_its_error_and_its_tolerance(seed):
+    found = search.judge(*search.question(seed), "Trotter")
+    assert not found.warned, found
+    assert found.of_error <= 1, found
+    assert found.of_tolerance <= 1, found
+
+
+def test_the_seeds_have_every_family_and_quantity():
+    drawn = [search.drawn(seed)[1:] for seed in SEEDS]
+    assert {family for family, _ in drawn} == set(families.FAMILIES)
+    assert {quantity for _, quantity in drawn} == set(quantities.QUANTITIES)
+
+
+def test_the_judge_notices_a_wrong_answer():
+    name, asked, rtol = search.question(SEEDS[0])
+    wrong = asked._replace(expected=np.asarray(asked.expected) + 30 * rtol)
+    found = search.judge(name, wrong, rtol, "Trotter")
+    assert found.of_error > 1
+    assert found.silent_miss
