@@ -282,7 +282,7 @@ class Mps:
         pairs = []
         for index in range(len(self.tensors) - 1):
             (row, left), (column, right) = ends[0][index], ends[1][-3 - index]
-            pair = np.tensordot(row, self.tensors[index], 1) @ (self.tensors[index + 1] @ column)
+            pair = (row @ self.tensors[index].swapaxes(0, 1)) @ (self.tensors[index + 1] @ column)
             pairs.append(pair * math.exp(min(left + right + self.log_scale, 700)))
         return pairs
 

@@ -13,6 +13,7 @@ from tncorr.common.arrays import Array
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.basis import weights
+from tncorr.network.mps import Mps
 
 
 class Polarisation:
@@ -26,27 +27,27 @@ class Polarisation:
         """The site's components, with a row for the start and for each later time."""
         if site not in self._sites:
             start = self._system.marginal(site)
-            self._sites[site] = np.array([start, *(then.get(site, start) for then in self._later)])
+            rows = [
+                then[site] / weights(len(start), weight) if site in then else start
+                for then, weight in self._later
+            ]
+            self._sites[site] = _physical(np.array([start, *rows]))
         return self._sites[site]
 
     @cached_property
-    def _later(self) -> list[dict[int, Array]]:
-        return [] if self._system.keeps_marginals else list(map(_marginals, self._evolution()))
+    def _later(self) -> list[tuple[dict[int, Array], float]]:
+        states = [] if self._system.keeps_marginals else self._evolution()
+        return [(_stored_marginals(state.mps), state.weight) for state in states]
 
 
-def _marginals(state: Vector) -> dict[int, Array]:
-    pairs = state.mps.neighbours()
-    sites = [pair[:, 0] for pair in pairs] + [
-        pairs[-1][0] if pairs else state.mps.tensors[0].ravel()
-    ]
-    return {
-        site: _physical(stored / weights(len(stored), state.weight))
-        for site, stored in enumerate(sites, state.mps.first)
-    }
+def _stored_marginals(mps: Mps) -> dict[int, Array]:
+    pairs = mps.neighbours()
+    last = pairs[-1][0] if pairs else mps.tensors[0].ravel()
+    return dict(enumerate([*(pair[:, 0] for pair in pairs), last], mps.first))
 
 
-def _physical(components: Array) -> Array:
+def _physical(rows: Array) -> Array:
     """Of unit trace and no purer than a pure state, which a coarse truncation does not ensure."""
-    longest = np.sqrt(np.sqrt(len(components)) - 1)
-    trace = max(abs(components[0]), np.linalg.norm(components[1:]) / longest, 1e-300)
-    return np.append(1, components[1:] / np.copysign(trace, components[0]))
+    longest, (traces, rest) = np.sqrt(np.sqrt(rows.shape[1]) - 1), np.hsplit(rows, [1])
+    sizes = np.maximum(np.abs(traces), np.linalg.norm(rest, axis=1, keepdims=True) / longest)
+    return np.hstack([np.ones_like(traces), rest / np.copysign(sizes.clip(1e-300), traces)])
