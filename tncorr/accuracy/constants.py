@@ -1,7 +1,7 @@
 """The tuned constants of error control.
 
 "Empirical" means set by trial on the random models of the tests, for the least time at which all
-of them meet their tolerance and 95 % lie within their error.
+of them meet their tolerance, and 99 % of those of `make search` lie within their error.
 """
 
 AIM = 0.2
@@ -35,6 +35,9 @@ followed the target exactly. Empirical."""
 DIFFERENCE_SHARE, CHANCE_SHARE = 0.5, 0.3
 """The difference is about four times the main run's error. It counts twice that much, and more
 where few entries can agree by chance: 0.5 + 0.3/√entries. Empirical."""
+FEW_AND_MANY_CUTOFFS = 3.0, 7.0
+"""Up to the first discarded norm the error floor adds to the difference. From the second on so many
+parts were dropped that the difference shows them, and the larger of the two counts. Empirical."""
 FIXED_STEP_SHARE = 2.0
 """With `dt` fixed the reference has half the step, so the difference is ¾ of the error or more."""
 

@@ -16,6 +16,7 @@ from tncorr.accuracy import constants
 from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.common.background import Background
+from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Controls, Engine, Solver, Target
 
 
@@ -106,9 +107,9 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
         if reference is None and found.needs_reference and not found.failure:
             reference = run(target, True)
 
-        # 3. Its error: what the two runs differ by, and what both may have lost alike.
+        # 3. Its error.
         measured = 0.0 if reference is None else _measured(main, reference, share, controls)
-        error = (max(measured, foreseen) + found.error_floor) * main.error_scale + main.known_error
+        error = _with_floor(max(measured, foreseen), found) * main.error_scale + main.known_error
         error += 4 * EPSILON * np.abs(main.values)
         misses.append(
             float(error.max()) / max(tolerance.allowed(main.signal), 1e-300) / main.room(tolerance)
@@ -155,6 +156,12 @@ def _measured(main: E, reference: E, share: float, controls: Controls) -> float:
     counted = constants.DIFFERENCE_SHARE + constants.CHANCE_SHARE / math.sqrt(differences.size)
     counted = constants.FIXED_STEP_SHARE if controls.fixed_step else counted
     return float(differences.max() * share * counted)
+
+
+def _with_floor(measured: float, found: RunDiagnostics) -> float:
+    """Few discarded parts may be the same in both runs, and then add to their difference."""
+    alike = float(np.interp(found.discarded_cutoffs, constants.FEW_AND_MANY_CUTOFFS, (1, 0)))
+    return max(measured, found.error_floor) + alike * min(measured, found.error_floor)
 
 
 def _stalled(misses: list[float], controls: Controls) -> bool:

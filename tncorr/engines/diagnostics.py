@@ -18,6 +18,8 @@ class RunDiagnostics(NamedTuple):
     bond: int = 0
     """The largest bond dimension; 0 without tensor networks."""
     discarded: float = 0.0
+    discarded_cutoffs: float = 0.0
+    """The norm of all that was discarded, in cutoffs."""
     trace_drift: float = 0.0
     capped: bool = False
     """Whether a bond needed more than `max_bond`."""

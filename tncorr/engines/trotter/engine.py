@@ -155,6 +155,7 @@ class TrotterEngine:
             truncation_floor(vector, self._truncation.cutoff, self._system.mostly_gates),
             bond=mps.largest_bond,
             discarded=mps.discarded,
+            discarded_cutoffs=math.sqrt(mps.discarded) / (self._truncation.cutoff or 1.0),
             capped=mps.capped,
             failure=failure,
         )
