@@ -19,6 +19,8 @@ ONCE_OUTSIDE = {
     30254: "the orders of a cumulant are truncated together",
     50174: "the two runs differ by as much as they lose alike",
     30798: "the same for a pair",
+    1224: "both runs cross a stretch with one kick of the far terms",
+    1956: "the extrapolated tail looks settled while a slow mode is missing",
 }
 
 

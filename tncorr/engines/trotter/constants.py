@@ -2,7 +2,7 @@
 
 "Empirical" means set by trial on the random chains of the tests and on the benchmark chain. The
 step and cutoff are only first guesses, which error control corrects, so a poor value there costs
-time. A poor value in the error floor costs reliability, which the tests on random models measure.
+time. A poor value in the error floor costs reliability, which `make search` measures.
 """
 
 # The step. A scaled time is a time multiplied by the fastest rate at one site.
@@ -37,6 +37,9 @@ STRONG_FAR_TERM = 2.0
 KICK_ERRORS = 0.002, 17.0
 """Simpson's rule over a step h errs by the first times (far rate × h)², and by (rate × h / the
 second)⁴ times the far terms' share of the rate. Empirical."""
+LONE_KICK_STEP = 0.7, 3.0
+"""Up to the first part of a step, a stretch is crossed in one. It may then err by the second times
+what `KICK_ERRORS` expects. Empirical."""
 KICK_CUTOFF_SHARE = 0.35
 """A kick truncates many times, and should add little to what the gates have dropped. Empirical."""
 SHORTEST_KICK_STEP = 0.7

@@ -30,8 +30,9 @@ from tncorr.physics.superoperators import Superoperator
 _SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
 _MOST_PANELS = 300
-_SHARED_ERROR = 0.1
-"""The part of the accuracy that two runs may lose alike, in panels and in faint modes."""
+_SHARED_ERROR = 2.0
+"""The multiple of the accuracy that two runs may lose alike. A slow mode too faint to be resolved
+is missing from each panel's total, which therefore looks settled. Empirical."""
 _RESIDUAL = 10.0
 """The multiple of the noise that the modes may leave unexplained. It keeps a correlator that is
 quiet, while its operator is on the way to an echo, from passing for settled. Empirical."""

@@ -181,9 +181,10 @@ class MixedStepper(SeriesStepper):
         step = min((accuracy / square) ** 0.5 / far, scale / rate * (accuracy * rate / far) ** 0.25)
         if self._order or step * rate < constants.SHORTEST_KICK_STEP:
             return super().plan(duration, rate, bounds)
-        steps = max(math.ceil(duration / step * (1 - 1e-9)), 1)
         # Where one step is all that both runs take, their difference cannot show its error.
-        known = accuracy * (duration / step) ** 2 * (steps == 1)
+        longest, margin = constants.LONE_KICK_STEP
+        steps = max(math.ceil(duration / step * (1 - 1e-9)), 2) if duration > longest * step else 1
+        known = margin * accuracy * (duration / step) ** 2 * (steps == 1)
         steps = -(-steps // 2) if settings.reference else steps
         half = self._gates.plan(duration / steps / 2, rate, bounds)
         return half._replace(steps=steps, known_error=half.known_error + known, substeps=half.steps)
