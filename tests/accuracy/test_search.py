@@ -16,6 +16,7 @@ SEEDS = [
 """Cheap cases that between them have every family and every quantity."""
 ONCE_OUTSIDE = {
     50587: "the response passes a turning point between two readings",
+    3447: "a faint slow mode of the response hides under a fast decay",
     30254: "the orders of a cumulant are truncated together",
     50174: "the two runs differ by as much as they lose alike",
     30798: "the same for a pair",

@@ -110,15 +110,19 @@ class TiltedState:
     def means(self) -> Array:
         return self.read(self._tilt.insertions)
 
-    def settling(self) -> Iterator[tuple[Array, Array]]:
-        """Time and again, the means and about how far each order has yet to go."""
+    def settling(self, slowest: float = math.inf) -> Iterator[tuple[Array, Array]]:
+        """Time and again, the means and about how far each order has yet to go.
+
+        A mode of the `slowest` rate may hide under a fast decay, which is trusted as it dies out.
+        """
         readings = [self.means()]
         for _ in range(_PATIENCE * _READINGS):
             self.advance(self.time + self._stretch / _READINGS)
             readings.append(self.means())
             if len(readings) > _READINGS:
                 change, previous = _change(readings), _change(readings[:-_READINGS])
-                yield readings[-1], change * np.clip(2 * change / previous.clip(1e-300), 0.1, 1)
+                least = max(0.1, math.exp(-slowest * self.time))
+                yield readings[-1], change * np.clip(2 * change / previous.clip(1e-300), least, 1)
 
     def _present_growth(self) -> Array:
         return np.asarray(self._algebra.times(self._tilt.coefficients, self.means()).sum(axis=0))

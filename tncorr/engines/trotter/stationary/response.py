@@ -24,7 +24,7 @@ def relaxed_response(
     rows, found = [], RunDiagnostics()
     for frequencies in omega:
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt, frequencies)
-        for means, left in state.settling():
+        for means, left in state.settling(slowest):
             # All orders are truncated together.
             size, scaled = max(1.0, np.abs(means).max()), state.time * engine.planner.rate
             noise = engine.accuracy + engine.diagnostics.error_floor / 3
