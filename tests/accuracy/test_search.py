@@ -14,7 +14,7 @@ SEEDS = [
     50390, 50644,
 ]  # fmt: skip
 """Cheap cases that between them have every family and every quantity."""
-ONCE_OUTSIDE = {
+HARD_CASES = {
     50587: "the response passes a turning point between two readings",
     3447: "a faint slow mode of the response hides under a fast decay",
     30254: "the orders of a cumulant are truncated together",
@@ -25,7 +25,7 @@ ONCE_OUTSIDE = {
 }
 
 
-@pytest.mark.parametrize("seed", [*SEEDS, *ONCE_OUTSIDE])
+@pytest.mark.parametrize("seed", [*SEEDS, *HARD_CASES])
 def test_a_result_lies_within_its_error_and_its_tolerance(seed):
     found = search.judge(*search.question(seed), "Trotter")
     assert not found.warned, found
