@@ -11,6 +11,7 @@ import dense
 import numpy as np
 from scipy import sparse
 from sparse_truth import Detector, Truth
+from units import Drive, Experiment
 
 import tncorr as tc
 
@@ -175,8 +176,13 @@ def zeno(s):
     )
 
 
+BOSON_MODES = {4: 3, 5: 3, 6: 3, 7: 4}
+"""So many modes of three levels take the place of a number of qubits."""
+
+
 def bosons(s):
-    s.n, s.levels = s.n // 2 + 1 - (s.n == 6), 3
+    s.n = BOSON_MODES[s.n]
+    s.levels = 3
     a = [s("destroy", i) for i in range(s.n)]
     hamiltonian = s.hopping("destroy", s.bonds, s.rng.uniform(0.2, 0.8))
     hamiltonian += s.between(0.2, 3) * sum(x.dag() * x.dag() * x * x for x in a)
@@ -221,7 +227,7 @@ FAMILIES = [
 class Case:
     """A model and a state for the package, the same for the truth, and the sites' operators."""
 
-    model: tc.Model
+    experiment: Experiment
     state: object
     truth: Truth
     rho: np.ndarray
@@ -230,7 +236,7 @@ class Case:
     scales: dict
 
 
-def build(family, rng, n, least_damping=0.0):
+def build(family, rng, n, least_damping=0.0, unit=1.0):
     s = Lattice(rng, n, least_damping)
     physics, detectors, twins = family(s), {}, {}
     # A fermion's quadrature is odd, and so has no mean: its detectors watch the density.
@@ -248,22 +254,23 @@ def build(family, rng, n, least_damping=0.0):
     detectors["n"] = tc.PhotonCounter(c.operator, efficiency)
     twins["n"] = Detector(c.matrix, efficiency, dark_rate=0.0)
 
-    hamiltonian, drive = physics.hamiltonian.operator, None
+    operator_drive = matrix_drive = None
     if physics.drive:
         term, shape = physics.drive
-        hamiltonian, drive = hamiltonian + tc.modulated(term.operator, shape), (term.matrix, shape)
-    model = tc.Model(
-        [s.levels] * s.n,
-        hamiltonian=hamiltonian,
-        dissipators=[c.operator for c in physics.dissipators],
-        detectors=detectors,
+        operator_drive = Drive(term.operator, shape)
+        matrix_drive = Drive(term.matrix, shape)
+    jumps = [c.operator for c in physics.dissipators]
+    experiment = Experiment(
+        [s.levels] * s.n, physics.hamiltonian.operator, jumps, detectors, operator_drive, unit
     )
-    truth = Truth(physics.hamiltonian.matrix, [c.matrix for c in physics.dissipators], twins, drive)
+    truth = Truth(
+        physics.hamiltonian.matrix, [c.matrix for c in physics.dissipators], twins, matrix_drive
+    )
     state, rho = _start(s, rng.choice(physics.starts))
     norms = {name: np.linalg.norm(twin.c.toarray(), 2) for name, twin in twins.items()}
     scales = {name: twins[name].gain * norms[name] for name in "ab"}
     scales["n"] = efficiency * norms["n"] ** 2
-    return Case(model, state, truth, rho, s, physics.emitter, scales)
+    return Case(experiment, state, truth, rho, s, physics.emitter, scales)
 
 
 def _start(s, kind):

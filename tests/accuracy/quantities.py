@@ -1,45 +1,15 @@
 """A random request for each quantity that has a tolerance, with its true answer."""
 
-from collections.abc import Callable
 from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import dense
 import numpy as np
+import units
+from questions import Question, about_state, asking, noise
 from random_models import random_filter
 from scipy.linalg import expm
-
-import tncorr as tc
-from tncorr.dynamics.stationarity import relaxation_time
-from tncorr.physics.model import compiled
-
-
-class Question(NamedTuple):
-    ask: Callable
-    """From `method`, `rtol` and `atol` to something with `values`, `error` and `converged`."""
-    expected: np.ndarray
-    signal: np.ndarray | float | None = None
-    """What `rtol` refers to, unless that is the largest value expected."""
-    unit: np.ndarray | float = 1.0
-    """What `atol` refers to."""
-
-
-class Means(NamedTuple):
-    values: np.ndarray
-    error: float
-    converged: bool | None
-    stats: dict
-
-
-def _asking(function, case, *arguments, **options):
-    """A case without a state stands for the steady state, which the same method computes."""
-
-    def ask(method, **tolerance):
-        state = tc.steady_state(case.model, method=method) if case.state is None else case.state
-        return function(case.model, state, *arguments, method=method, **tolerance, **options)
-
-    return ask
 
 
 def _names(rng, count):
@@ -77,13 +47,13 @@ def _pair(case, a, start, b, lags):
 def mean(case, rng):
     times = _lags(rng) * 1.3
     return Question(
-        _asking(tc.correlator, case, (["a", "b"], times)), [_mean(case, x, times) for x in "ab"]
+        asking(units.correlator, case, (["a", "b"], times)), [_mean(case, x, times) for x in "ab"]
     )
 
 
 def pair(case, rng):
     (a, b), start, lags = _names(rng, 2), rng.choice([0, 1, 1]) * rng.uniform(0, 2), _lags(rng)
-    ask = _asking(tc.correlator, case, (a, start), (b, start + lags))
+    ask = asking(units.correlator, case, (a, start), (b, start + lags))
     return Question(ask, _pair(case, a, start, b, lags), unit=_unit(case, a + b))
 
 
@@ -93,21 +63,21 @@ def several_legs(case, rng):
     legs = list(zip(names, rng.uniform(0, 3, count), strict=True))
     moment = partial(case.truth.sharp, case.rho)
     expected = dense.cumulant(moment, legs) if connected else moment(legs)
-    ask = _asking(tc.correlator, case, *legs, connected=connected)
+    ask = asking(units.correlator, case, *legs, connected=connected)
     return Question(ask, expected, unit=_unit(case, names))
 
 
 def normalized(case, rng):
     start, lags = rng.uniform(1, 2.5), _lags(rng)
     product = _mean(case, "n", np.array([start])) * _mean(case, "n", start + lags)
-    ask = _asking(tc.correlator, case, ("n", start), ("n", start + lags), normalized=True)
+    ask = asking(units.correlator, case, ("n", start), ("n", start + lags), normalized=True)
     return Question(ask, _pair(case, "n", start, "n", lags) / product)
 
 
 def filtered(case, rng):
     count = rng.choice([1, 2, 2, 2, 3])
     legs = [(name, rng.uniform(0.3, 1.8), *random_filter(rng)) for name in _names(rng, count)]
-    ask = _asking(tc.correlator, case, *(leg[:3] for leg in legs))
+    ask = asking(units.correlator, case, *legs)
     twins = [(name, time, *twin) for name, time, _, twin in legs]
     expected = case.truth.filtered(case.rho, twins)
     return Question(ask, expected, abs(case.truth.without_white_noise().filtered(case.rho, twins)))
@@ -121,7 +91,7 @@ def operators(case, rng):
     )
     legs = (later.operator, start + lags), (earlier.operator, start)
     return Question(
-        _asking(tc.operator_correlator, case, *legs), _curve(case, first, start, last, lags)
+        asking(units.operator_correlator, case, *legs), _curve(case, first, start, last, lags)
     )
 
 
@@ -131,7 +101,7 @@ def _generating(case, rng, duration):
     j *= 1 if name == "n" else min(1, 1 / detector.gain) * 2
     expected = np.array([case.truth.log_moment(case.rho, name, x, duration) for x in j])
     white = (name != "n") * (j * detector.gain) ** 2 / (8 * detector.efficiency) * (duration or 1)
-    ask = _asking(tc.log_generating_function, case, name, j, duration=duration)
+    ask = asking(units.log_generating_function, case, name, j, duration=duration)
     return Question(ask, expected, np.abs(expected - white).max())
 
 
@@ -143,18 +113,11 @@ def generating_rate(case, rng):
     return _generating(case, rng, None)
 
 
-def _noise(case, name, duration=None):
-    """By which the size that `atol` refers to grows with each order."""
-    detector = case.truth.detectors[name]
-    span = min(relaxation_time(compiled(case.model).lindbladian) / 10, duration or np.inf)
-    return 1.0 if name == "n" else detector.gain * (span / detector.efficiency) ** 0.5
-
-
 def _cumulants(case, rng, duration):
     (name,), order = _names(rng, 1), int(rng.integers(2, 4))
     expected = case.truth.cumulants(case.rho, name, order, duration)
-    ask = _asking(tc.cumulants, case, name, order, duration=duration)
-    unit = case.scales[name] * (duration or 1) * _noise(case, name, duration) ** np.arange(order)
+    ask = asking(units.cumulants, case, name, order, duration=duration)
+    unit = case.scales[name] * (duration or 1) * noise(case, name, duration) ** np.arange(order)
     return Question(ask, expected, np.abs(expected), unit)
 
 
@@ -170,13 +133,13 @@ def count_distribution(case, rng):
     duration, click = rng.uniform(0.3, 2), case.truth.detectors["n"].derivative(1)
     expected = case.truth.series(case.rho, [-click, click, 0 * click], duration)
     return Question(
-        _asking(tc.count_distribution, case, "n", [0, 1, 2], duration=duration), expected
+        asking(units.count_distribution, case, "n", [0, 1, 2], duration=duration), expected
     )
 
 
 def stationary_pair(case, rng):
     (a, b), lags = _names(rng, 2), _lags(rng)
-    ask = _asking(tc.correlator, case, (a, 0), (b, lags), stationary=True)
+    ask = asking(units.correlator, case, (a, 0), (b, lags), stationary=True)
     return Question(ask, _pair(case, a, 0, b, lags), unit=_unit(case, a + b))
 
 
@@ -185,16 +148,16 @@ def spectrum(case, rng):
     expected = np.array([truth.polyspectrum([a, b], [-w, w]) for w in omega])
     floor = (a == b) * truth.trace @ (truth.detectors[a].derivative(2) @ truth.rest)
     return Question(
-        _asking(tc.spectrum, case, a, b, omega), expected, np.abs(expected - floor).max()
+        asking(units.spectrum, case, a, b, omega), expected, np.abs(expected - floor).max()
     )
 
 
 def bispectrum(case, rng):
     names, (first, second) = _names(rng, 3), rng.uniform(-2, 2, 2)
     expected = case.truth.polyspectrum(names, [-first - second, first, second])
-    noise = {name: _noise(case, name) for name in names}
-    unit = max(case.scales[name] / noise[name] for name in names) * prod(map(noise.get, names))
-    return Question(_asking(tc.polyspectrum, case, names, first, second), expected, unit=unit)
+    growth = {name: noise(case, name) for name in names}
+    unit = max(case.scales[name] / growth[name] for name in names) * prod(map(growth.get, names))
+    return Question(asking(units.polyspectrum, case, names, first, second), expected, unit=unit)
 
 
 def emission(case, rng):
@@ -203,7 +166,7 @@ def emission(case, rng):
     c = s("number" if case.emitter == "fermion" else case.emitter, s.site())
     source, reading = (c.matrix @ case.rho).ravel(), c.matrix.conj().toarray().ravel()
     expected = [2 * (reading @ case.truth.integral(source, -w)).real for w in omega]
-    return Question(_asking(tc.emission_spectrum, case, c.operator, omega), expected)
+    return Question(asking(units.emission_spectrum, case, c.operator, omega), expected)
 
 
 def waiting_times(case, rng):
@@ -213,7 +176,7 @@ def waiting_times(case, rng):
         truth.trace @ (click @ truth.follow(lambda flow: flow - click, after, lag)) for lag in lags
     ]
     return Question(
-        _asking(tc.waiting_times, case, "n", lags), np.real(expected) / (truth.trace @ after).real
+        asking(units.waiting_times, case, "n", lags), np.real(expected) / (truth.trace @ after).real
     )
 
 
@@ -226,28 +189,23 @@ def _state(case, compute, rho):
         local = [[0.5 * s("number", i), 0.5 * s("destroy", i).plus_adjoint()] for i in range(s.n)]
     observables = [x for site in local for x in site]
     observables += [x * y for i, j in s.bonds for x, y in zip(local[i], local[j], strict=True)]
-
-    def ask(method, rtol, atol):
-        state = compute(method=method, rtol=rtol)
-        means = np.array([tc.expect(x.operator, state) for x in observables])
-        return Means(means, state.error, state.converged, state.stats)
-
-    return Question(ask, [(x.matrix @ rho).trace().real for x in observables], 1.0, 0.0)
+    expected = [(x.matrix @ rho).trace().real for x in observables]
+    return about_state(compute, [x.operator for x in observables], expected)
 
 
 def evolved_state(case, rng):
     time = rng.uniform(0.3, 4)
-    return _state(case, _asking(tc.evolve, case, time), case.truth.evolve(case.rho, 0, time))
+    return _state(case, asking(units.evolve, case, time), case.truth.evolve(case.rho, 0, time))
 
 
 def thermal_state(case, rng):
     beta = case.lattice.between(0.1, 3)
     gibbs = expm(-beta * case.truth.hamiltonian.toarray())
-    return _state(case, partial(tc.thermal_state, case.model, beta), gibbs / gibbs.trace())
+    return _state(case, partial(units.thermal_state, case.experiment, beta), gibbs / gibbs.trace())
 
 
 def steady_state(case, rng):
-    return _state(case, partial(tc.steady_state, case.model), case.rho)
+    return _state(case, partial(units.steady_state, case.experiment), case.rho)
 
 
 class Asked(NamedTuple):

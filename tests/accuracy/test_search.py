@@ -1,7 +1,10 @@
 """The quick part of `make search`."""
 
+import json
+
 import families
 import numpy as np
+import parts
 import pytest
 import quantities
 import search
@@ -13,7 +16,7 @@ SEEDS = [
     31651, 31688, 31696, 31724, 50159, 50217, 50218, 50270, 50320, 50350, 50353, 50373, 50386,
     50390, 50644,
 ]  # fmt: skip
-"""Cheap cases that between them have every family and every quantity."""
+"""Cheap cases of the short part that between them have every family and every quantity."""
 HARD_CASES = {
     50587: "the response passes a turning point between two readings",
     3447: "a faint slow mode of the response hides under a fast decay",
@@ -27,20 +30,43 @@ HARD_CASES = {
 
 @pytest.mark.parametrize("seed", [*SEEDS, *HARD_CASES])
 def test_a_result_lies_within_its_error_and_its_tolerance(seed):
-    found = search.judge(*search.question(seed), "Trotter")
+    found = search.judge(*search.question(seed, "short", unit=1), "Trotter")
     assert not found.warned, found
     assert found.of_error <= 1, found
     assert found.of_tolerance <= 1, found
 
 
 def test_the_seeds_have_every_family_and_quantity():
-    drawn = [search.drawn(seed)[1:] for seed in SEEDS]
-    assert {family for family, _ in drawn} == set(families.FAMILIES)
-    assert {quantity for _, quantity in drawn} == set(quantities.QUANTITIES)
+    plans = [parts.plan("short", seed) for seed in SEEDS]
+    assert {plan.family for plan in plans} == {each.__name__ for each in families.FAMILIES}
+    assert {plan.quantity for plan in plans} == {each.__name__ for each in quantities.QUANTITIES}
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_change_of_unit_is_undone_in_the_answer(seed):
+    name, asked, _ = search.question(seed, "short", unit=3)
+    assert search.judge(name, asked, 1e-6, "Exact").of_tolerance <= 1
+
+
+def test_every_other_seed_has_a_long_chain_and_a_third_are_scaled():
+    cases = [search.planned(seed) for seed in range(600)]
+    assert [plan.sites > 7 for _, plan, _ in cases] == [False, True] * 300
+    assert 160 < sum(unit != 1 for _, _, unit in cases) < 240
+
+
+def test_an_exception_is_logged_and_the_search_goes_on(monkeypatch, tmp_path):
+    def broken(*_):
+        raise ValueError("broken")
+
+    monkeypatch.setattr(search, "judge", broken)
+    log = tmp_path / "search.jsonl"
+    assert search.main(["--count", "2", "--workers", "1", "--log", str(log)]) == 1
+    entries = [json.loads(line) for line in log.read_text().splitlines()]
+    assert [entry["exception"] for entry in entries] == ["ValueError: broken"] * 2
 
 
 def test_the_judge_notices_a_wrong_answer():
-    name, asked, rtol = search.question(SEEDS[0])
+    name, asked, rtol = search.question(SEEDS[0], "short", unit=1)
     wrong = asked._replace(expected=np.asarray(asked.expected) + 30 * rtol)
     found = search.judge(name, wrong, rtol, "Trotter")
     assert found.of_error > 1
