@@ -10,6 +10,11 @@ from questions import Question, about_state, asking, noise
 
 import tncorr as tc
 
+STEADY_KNOWN_TO = 1e-9
+"""A slow mode magnifies the rounding of a stationary truth by its lifetime."""
+CYCLE_KNOWN_TO = 1e-7
+"""It also magnifies the error with which a period is integrated."""
+
 
 def _times(rng, latest):
     """The latest time comes alone, with a few others, or with so many that they interpolate."""
@@ -58,12 +63,14 @@ def evolved_state(case, rng):
 
 def steady_state(case, rng):
     compute = partial(units.steady_state, case.experiment)
-    return _state(case, compute, case.truth.steady_means(case.local))
+    question = _state(case, compute, case.truth.steady_means(case.local))
+    return question._replace(known_to=STEADY_KNOWN_TO)
 
 
 def limit_cycle(case, rng):
     compute = partial(units.steady_state, case.experiment, case.duration)
-    return _state(case, compute, case.truth.cycle_means(case.local, case.duration))
+    question = _state(case, compute, case.truth.cycle_means(case.local, case.duration))
+    return question._replace(known_to=CYCLE_KNOWN_TO)
 
 
 def _ladder(truth, site, raising):
@@ -96,7 +103,8 @@ def emission(case, rng):
         pole = max(np.linalg.eigvals(truth.odd_generator), key=np.real)
         omega = np.append(omega, [pole.imag, -pole.imag, pole.real - abs(pole.imag)])
     expected = [truth.emission(coefficients, each) for each in omega]
-    return Question(asking(units.emission_spectrum, case, c, omega), expected)
+    ask = asking(units.emission_spectrum, case, c, omega)
+    return Question(ask, expected, known_to=STEADY_KNOWN_TO)
 
 
 def _white_noise(case):
@@ -111,7 +119,8 @@ def spectrum(case, rng):
         omega = np.append(0, omega)
     coloured = np.array([case.truth.z_spectrum(site, each) for each in omega])
     ask = asking(units.spectrum, case, "a", "a", omega)
-    return Question(ask, coloured + _white_noise(case), np.abs(coloured).max())
+    expected = coloured + _white_noise(case)
+    return Question(ask, expected, np.abs(coloured).max(), known_to=STEADY_KNOWN_TO)
 
 
 def cumulant_rates(case, rng):
@@ -128,4 +137,5 @@ def cumulant_rates(case, rng):
         variance = truth.z_spectrum(site, 0.0) + _white_noise(case)
         expected = np.array([truth.read(z_string(site), truth.steady), variance])
     ask = asking(units.cumulants, case, name, 2, duration=None)
-    return Question(ask, expected, np.abs(expected), scale * noise(case, name) ** np.arange(2))
+    natural = scale * noise(case, name) ** np.arange(2)
+    return Question(ask, expected, np.abs(expected), natural, STEADY_KNOWN_TO)

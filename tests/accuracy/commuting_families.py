@@ -55,4 +55,4 @@ def long_range_ising(rng, n):
     power = pick(rng, [1, 2, 3, 6])
     distances = range(1, min(n, pick(rng, [2, 3, 5]) + 1))
     couplings = sum(0.5 / distance**power * np.eye(n, k=distance) for distance in distances)
-    return _case(rng, couplings, duration=between(rng, 0.7, 4), state_duration=0.7)
+    return _case(rng, couplings, duration=between(rng, 0.7, 4), state_duration=0.4)

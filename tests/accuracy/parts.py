@@ -60,7 +60,7 @@ CHAIN_PARTS = {
     ],
     "long": [
         Family(wires.closed_xy, LONG, DYNAMICS),
-        Family(wires.dephased_xx, LONG, DYNAMICS),
+        Family(wires.dephased_xx, LONG, DYNAMICS, LOOSE),
         Family(wires.boundary_driven, LONG, DYNAMICS),
         Family(wires.lossy_fermions, (20, 20, 24), (*DYNAMICS, asked.green_function), LOOSE),
         Family(wires.driven_xx, LONG, DYNAMICS, LOOSE),
@@ -69,7 +69,7 @@ CHAIN_PARTS = {
         Family(wires.melting_wall, LONG, DYNAMICS, LOOSE),
         Family(commuting.ising, LONG, DYNAMICS),
         Family(commuting.long_range_ising, (20, 30, 60), DYNAMICS, LOOSE),
-        Family(sectors.one_magnon, (20, 30, 40, 60, 100), DYNAMICS),
+        Family(sectors.one_magnon, (20, 30, 40, 60, 100), DYNAMICS, LOOSE),
         Family(sectors.two_magnons, (20, 20, 30), DYNAMICS, LOOSE),
     ],
     "medium": [

@@ -20,6 +20,8 @@ class Question(NamedTuple):
     """What `rtol` refers to, unless that is the largest value expected."""
     unit: np.ndarray | float = 1.0
     """What `atol` refers to."""
+    known_to: float = 1e-11
+    """The truth's own error, relative to the larger of 1 and its size."""
 
 
 def asking(function, case, *arguments, **options):

@@ -26,8 +26,6 @@ from threadpoolctl import threadpool_limits
 import tncorr as tc
 
 ATOL_PER_RTOL = 1e-3
-KNOWN_TO = 1e-11
-"""The truth's own error, relative to the larger of 1 and its size."""
 METHODS = {"Trotter": tc.Trotter(), "Exact": tc.Exact()}
 MOST_EXACT_SITES = 8
 
@@ -58,7 +56,7 @@ def judge(name, asked, rtol, engine):
         result = asked.ask(method=METHODS[engine], rtol=rtol, atol=ATOL_PER_RTOL * rtol)
     expected = np.asarray(asked.expected)
     largest = np.abs(expected).max()
-    deviation = (np.abs(result.values - expected) - KNOWN_TO * max(largest, 1)).clip(0)
+    deviation = (np.abs(result.values - expected) - asked.known_to * max(largest, 1)).clip(0)
     size = largest if asked.signal is None else asked.signal
     allowed = rtol * (ATOL_PER_RTOL * asked.unit + size)
     return report.Finding(

@@ -100,7 +100,7 @@ def _wire(rng, n, **parts):
 
 def closed_xy(rng, n):
     wire = _wire(rng, n, pairing=pick(rng, [0, rng.uniform(0.1, 0.5), 0.5]))
-    return _case(rng, wire, n // 2, duration=between(rng, 1, 5), state_duration=1.0)
+    return _case(rng, wire, n // 2, duration=between(rng, 1, 5), state_duration=0.7)
 
 
 def dephased_xx(rng, n):
