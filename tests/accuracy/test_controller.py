@@ -7,7 +7,7 @@ import pytest
 
 from tncorr.accuracy.controller import refine
 from tncorr.accuracy.tolerance import Estimate, Tolerance
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import expecting
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Controls
 
 
@@ -25,7 +25,7 @@ class Solver:
 
     def compute(self, accuracy):
         values = np.full(4, self.truth + self.factor * accuracy)
-        found = RunDiagnostics(max(self.floor, accuracy / 10), True)
+        found = expecting(step=accuracy / 10, rounding=self.floor)._replace(needs_reference=True)
         return Estimate(values, abs(values[0]), np.ones(4), found)
 
 
@@ -46,4 +46,4 @@ def test_a_floor_above_the_tolerance_ends_the_refinement():
     outcome = refine(solver, solver.compute, Tolerance(1e-4, 0))
     assert outcome.converged is False
     assert outcome.error.min() >= 1e-3
-    assert outcome.stats["runs"] < 15
+    assert outcome.figures["runs"] < 15

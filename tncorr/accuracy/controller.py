@@ -14,15 +14,24 @@ import numpy as np
 
 from tncorr.accuracy import constants
 from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
-from tncorr.common.arrays import EPSILON, Array
 from tncorr.common.background import Background
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines import errors
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
+from tncorr.engines.errors import ErrorTerms
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Controls, Engine, Solver, Target
+
+_ADVICE = {
+    "rounding": "rounding errors limit the accuracy. Loosen rtol or atol",
+    "tail": "a slow process has not come to its end. Loosen rtol, or use Exact()",
+}
+"""By the largest term of an error that tighter runs have failed to lower."""
+_OTHER_ADVICE = "tighter runs have stopped lowering the error. Loosen rtol or atol, or use Exact()"
 
 
 class _Verdict(NamedTuple, Generic[E]):
     estimate: E
-    error: Array
+    errors: ErrorTerms
+    """On the engine's scale."""
     converged: bool | None
     advice: str = ""
     reference: E | None = None
@@ -59,20 +68,19 @@ class _Runs(Generic[E]):
 def refine(solver: Solver, compute: Callable[[Engine], E], tolerance: Tolerance) -> Outcome[E]:
     """Repeat `compute` on ever more accurate engines, and return the last with its error."""
     started, runs = time.perf_counter(), _Runs(solver, compute)
-    estimate, error, converged, advice, reference = _decide(runs, solver.controls, tolerance)
+    estimate, found, converged, advice, reference = _decide(runs, solver.controls, tolerance)
     totals = {"runs": runs.count, "seconds": time.perf_counter() - started}
-    stats = {"engine": solver.controls.name} | estimate.diagnostics.stats() | totals
+    figures = {"engine": solver.controls.name} | estimate.diagnostics.stats() | totals
+    terms = estimate.entry_errors(found._replace(state=found.state + tolerance.inherited))
     allowed = tolerance.allowed(estimate.signal)
-    error = error + tolerance.inherited * estimate.error_scale
-    return Outcome(estimate, error, allowed, converged, stats, advice, reference)
+    return Outcome(estimate, terms, allowed, converged, figures, advice, reference)
 
 
 def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict[E]:
     target = Target(min(tolerance.first_accuracy, controls.loosest_accuracy))
     if controls.single_run:
         main = run(target, False)
-        unknown = np.full(main.error_scale.shape, math.nan)
-        return _Verdict(main, unknown, None, main.diagnostics.failure)
+        return _Verdict(main, errors.UNKNOWN, None, main.diagnostics.failure)
 
     best: _Verdict[E] | None = None
     misses: list[float] = []
@@ -84,20 +92,20 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
             if reference is not None:
                 if reference.diagnostics.abandoned:
                     return _given_up(reference, best)
-                guess = REFERENCE_LOOSENESS * max(
-                    reference.diagnostics.error_floor, target.accuracy
-                )
-                best = best or _Verdict(reference, guess * reference.error_scale, False)
+                guess = _unchecked(reference.diagnostics, target)
+                best = best or _Verdict(reference, guess, False)
                 if not (misses or reference.diagnostics.failure):
-                    if tolerance.provisional and tolerance.inherited > reference.affordable(
-                        tolerance
-                    ):
-                        return _Verdict(reference, guess * reference.error_scale, True)
+                    affordable = reference.affordable(tolerance)
+                    if tolerance.provisional and tolerance.inherited > affordable:
+                        return _Verdict(reference, guess, True)
+                    if _weights_fail(reference.diagnostics, REFERENCE_LOOSENESS * affordable):
+                        target = target._replace(weighted=False)
+                        continue
                     factor = _first_correction(reference, target, controls, tolerance)
-                    target = Target(target.accuracy * factor)
+                    target = target._replace(accuracy=target.accuracy * factor)
                     if factor < constants.REUSE_REFERENCE[not controls.adaptive]:
                         continue
-                    share = factor**constants.REUSE_EXPONENT if controls.adaptive else 1.0
+                    share = factor**errors.REUSE_EXPONENT if controls.adaptive else 1.0
 
             # 2. The main run.
             main = run_main(target)
@@ -108,60 +116,65 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
             reference = run(target, True)
 
         # 3. Its error.
-        measured = 0.0 if reference is None else _measured(main, reference, share, controls)
-        error = _with_floor(max(measured, foreseen), found) * main.error_scale + main.known_error
-        error += 4 * EPSILON * np.abs(main.values)
-        misses.append(
-            float(error.max()) / max(tolerance.allowed(main.signal), 1e-300) / main.room(tolerance)
-        )
+        measured = 0.0 if reference is None else share * _measured(main, reference, controls)
+        terms = errors.with_measured(found.expected, max(measured, foreseen))
+        largest = float(np.sum(list(main.entry_errors(terms).values()), axis=0).max())
+        misses.append(largest / max(tolerance.allowed(main.signal), 1e-300) / main.room(tolerance))
 
         # 4. Stop, or aim lower.
         if found.failure:
-            cut_off = found.capped * found.discarded**0.5 * main.error_scale
-            return _Verdict(main, error + cut_off, False, found.failure)
+            return _Verdict(main, terms, False, found.failure)
         if misses[-1] <= 1:
-            return _Verdict(main, error, True, reference=reference)
-        best = _Verdict(main, 2 * error, False, controls.advice)
+            return _Verdict(main, terms, True, reference=reference)
+        advice = controls.advice or _ADVICE.get(terms.largest, _OTHER_ADVICE)
+        # Runs that fail to converge may differ by no more than the error of either.
+        best = _Verdict(main, terms.times(1 / errors.DIFFERENCE_SHARE), False, advice)
         if _stalled(misses, controls) or target.accuracy <= constants.BEST_ACCURACY:
             return best
         factor = float(np.clip(constants.RETRY_AIM / misses[-1], *constants.RETRY_FACTORS))
         # Trying again and again favours runs that agree by chance, so remember this round.
-        foreseen = measured * factor / 2
+        foreseen = errors.DIFFERENCE_SHARE * measured * factor
         stepped = len(misses) > 1 or measured > constants.UNEXPLAINED / 2 * found.error_floor
+        unexplained = measured > constants.UNEXPLAINED * found.error_floor
         target = Target(
             max(target.accuracy * factor, constants.BEST_ACCURACY),
             # Output times or a trial may have set the steps; make sure that they shrink.
             found.scaled_step * max(factor**0.25, 0.5) if stepped else math.inf,
-            target.weighted and measured < constants.UNEXPLAINED * found.error_floor,
+            target.weighted and not (unexplained or _weights_fail(found, 0.0)),
         )
+
+
+def _unchecked(found: RunDiagnostics, target: Target) -> ErrorTerms:
+    """A generous error for a run that nothing was compared with."""
+    return errors.with_measured(found.expected, target.accuracy).times(REFERENCE_LOOSENESS)
+
+
+def _weights_fail(found: RunDiagnostics, affordable: float) -> bool:
+    """Whether weighting long strings down costs more accuracy than tightening could win back."""
+    return found.long_strings > max(affordable, constants.LONG_STRINGS * found.error_floor)
 
 
 def _first_correction(
     reference: Estimate, target: Target, controls: Controls, tolerance: Tolerance
 ) -> float:
-    """The factor on the target that the reference run's signal and error floor call for."""
+    """The factor on the target that the reference run's signal and expected error call for."""
     affordable = reference.affordable(tolerance) * reference.room(tolerance)
     factor = constants.AIM * affordable / target.accuracy
     if controls.adaptive:
         room = constants.FLOOR_SHARE * REFERENCE_LOOSENESS * affordable
-        wanted = min(room / reference.diagnostics.error_floor, 1e3) ** constants.FLOOR_EXPONENT
+        wanted = min(room / reference.diagnostics.expected.total, 1e3) ** constants.FLOOR_EXPONENT
         factor = min(factor, max(wanted, constants.MOST_FLOOR_CORRECTION * factor))
     least = max(constants.BEST_ACCURACY / target.accuracy, 1 / constants.MOST_FIRST_CORRECTION)
     return 1.0 if factor > constants.SAME_TARGET else max(factor, least)
 
 
-def _measured(main: E, reference: E, share: float, controls: Controls) -> float:
+def _measured(main: E, reference: E, controls: Controls) -> float:
     """The engine's error. Runs can agree by chance at one entry, so all get the largest."""
     differences = main.difference(reference) / main.error_scale
-    counted = constants.DIFFERENCE_SHARE + constants.CHANCE_SHARE / math.sqrt(differences.size)
-    counted = constants.FIXED_STEP_SHARE if controls.fixed_step else counted
-    return float(differences.max() * share * counted)
-
-
-def _with_floor(measured: float, found: RunDiagnostics) -> float:
-    """Few discarded parts may be the same in both runs, and then add to their difference."""
-    alike = float(np.interp(found.discarded_cutoffs, constants.FEW_AND_MANY_CUTOFFS, (1, 0)))
-    return max(measured, found.error_floor) + alike * min(measured, found.error_floor)
+    if controls.fixed_step:
+        # The reference has half the step, and so is the better run of the two.
+        return float(differences.max()) / errors.DIFFERENCE_SHARE
+    return float(differences.max()) * errors.difference_share(differences.size)
 
 
 def _stalled(misses: list[float], controls: Controls) -> bool:
@@ -173,5 +186,8 @@ def _stalled(misses: list[float], controls: Controls) -> bool:
 
 def _given_up(abandoned: E, best: _Verdict[E] | None) -> _Verdict[E]:
     """The last run that came to its end, if there is one."""
-    estimate, error = best[:2] if best else (abandoned, 2 * abandoned.error_scale)
-    return _Verdict(estimate, error + estimate.known_error, False, abandoned.diagnostics.failure)
+    found = abandoned.diagnostics
+    if best:
+        return _Verdict(best.estimate, best.errors, False, found.failure)
+    worst = found.expected.times(WORST_ERROR / found.expected.total)
+    return _Verdict(abandoned, worst, False, found.failure)

@@ -1,7 +1,8 @@
 """What the user allows, what one run found, and the verdict."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from tncorr.accuracy import constants
 from tncorr.common import checks
 from tncorr.common.alerts import ConvergenceWarning, warn
-from tncorr.common.arrays import Array
+from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.errors import TERM_NAMES, ErrorTerms
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,16 @@ class Estimate:
     error_scale: Array
     """By how much each entry amplifies the engine's error."""
     diagnostics: RunDiagnostics
-    known_error: Array | float = 0.0
+    tail: Array | float = 0.0
+    """What each entry may yet change by at times that the run has not reached."""
+
+    def entry_errors(self, errors: ErrorTerms) -> dict[str, Array]:
+        """The terms of each entry's error, given those of the engine's."""
+        scale = self.error_scale + np.zeros(self.values.shape)
+        terms = {name: term * scale for name, term in zip(TERM_NAMES, errors, strict=True)}
+        terms["tail"] += self.tail
+        terms["rounding"] += 4 * EPSILON * np.abs(self.values)
+        return terms
 
     def difference(self, reference: Self) -> Array:
         return np.asarray(np.abs(self.values - reference.values))
@@ -83,7 +94,7 @@ class EntrywiseEstimate(Estimate):
         allowed = tolerance.atol * natural + tolerance.rtol * np.abs(found.values)
         units = np.maximum(allowed / tolerance.allowed(1.0), 1e-150)
         scaled = found.values / units, 1.0, found.error_scale / units
-        return cls(*scaled, found.diagnostics, found.known_error / units, units=units)
+        return cls(*scaled, found.diagnostics, found.tail / units, units=units)
 
     def difference(self, reference: Self) -> Array:
         return np.asarray(np.abs(self.values - reference.values * reference.units / self.units))
@@ -97,12 +108,33 @@ class Outcome(Generic[E]):
     """The estimate that error control settled on."""
 
     estimate: E
-    error: Array
+    terms: dict[str, Array]
+    """Each entry's error, by the name of its source."""
     allowed: float
     converged: bool | None
-    stats: dict[str, Any]
+    figures: dict[str, Any]
     advice: str
     reference: E | None = None
+
+    @property
+    def error(self) -> Array:
+        return np.asarray(sum(self.terms.values()))
+
+    def stats(self, unit: Array | float = 1.0) -> dict[str, Any]:
+        """The `stats` of a result whose values are the estimate's times `unit`."""
+        worst = np.argmax(self.error * np.abs(unit))
+        terms = {name: (term * np.abs(unit)).flat[worst] for name, term in self.terms.items()}
+        return self.figures | {"error_terms": {name: float(term) for name, term in terms.items()}}
+
+    def plus(self, terms: dict[str, Any]) -> Self:
+        """With further errors, under the names of their sources."""
+        total = {name: term + terms.get(name, 0.0) for name, term in self.terms.items()}
+        return replace(self, terms=total)
+
+    def assuming(self, sentences: Iterable[str]) -> Self:
+        """With what an input of the calculation rests on."""
+        assumes = sorted({*self.figures["assumes"], *sentences})
+        return replace(self, figures=self.figures | {"assumes": assumes})
 
     def announce(self, what: str) -> None:
         """Warn if the values cannot be trusted to the tolerance."""

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from types import FrameType
+from typing import Any
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,3 +21,8 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("tncorr."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def assumptions(stats: dict[str, Any]) -> str:
+    """The lines that follow a printed result, one for each thing that its error assumes."""
+    return "".join(f"\n  {sentence}" for sentence in stats.get("assumes", ()))

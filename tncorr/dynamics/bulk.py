@@ -1,7 +1,8 @@
 """The steady state of a long uniform chain, from that of a short one with the same ends.
 
-The short chain stands for the long one if its middle is flat and does not respond to a further
-bath at the ends. Transport between baths fails both tests, and is solved at its full length.
+The short chain stands for the long one if its middle is flat. How flat it must be follows from the
+slowest rate of the uniform part: what fades slowly looks flat while much of it is left. Transport
+of a conserved quantity does not fade at all, and is solved at its full length.
 """
 
 import math
@@ -11,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
+from tncorr.common.progress import Progress
 from tncorr.dynamics.recipe import Recipe
+from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Exact, Trotter
+from tncorr.engines.protocol import Problem, Target
 from tncorr.network.mps import Mps
 from tncorr.network.stretch import stretched
-from tncorr.physics.named import create, destroy
-from tncorr.physics.superoperators import Channel, Superoperator, two_sided
-from tncorr.physics.terms import resolve
+from tncorr.physics.superoperators import Channel, Superoperator
 from tncorr.states.representations import Chain, Product
 from tncorr.states.state import State
 
@@ -28,13 +30,8 @@ _MARGIN, _GROWTH = 1000.0, 1.4
 """The next window lets them fade to the tolerance over this margin, and then grows. Empirical."""
 _LONGEST_SHARE = 0.7
 """A window beyond this fraction of the chain saves nothing."""
-_FORGOTTEN = 5e-3
-"""How much a further bath at the ends may change the middle."""
 _SEAM = 0.01
 """The part of the tolerance to which the repeated cell is fitted. Its error is ten times that."""
-_FLATNESS = 2
-"""The middle is flat if so many sites on either side agree with it. What they differ by bounds its
-own error, as long as the influence of an end falls by half over that distance."""
 
 
 class _Pattern(NamedTuple):
@@ -52,7 +49,10 @@ def from_window(recipe: Recipe, rtol: float, progress: bool | None) -> State | N
     if not isinstance(recipe.initial._density, Product) or not (pattern := _pattern(recipe)):
         return None
     period, margin = pattern
-    rough = _window(recipe, _FIRST_WINDOW + 2 * margin, period).compute(_ROUGH, progress)
+    first = _window(recipe, _FIRST_WINDOW + 2 * margin, period)
+    if (reach := _reach(first, margin)) > count:
+        return None
+    rough = first.compute(_ROUGH, progress)
     length = 2 * (margin + _depth(rough, pattern, rtol / _MARGIN))
     while length <= _LONGEST_SHARE * count:
         window, length = _window(recipe, length, period), length * _GROWTH
@@ -62,12 +62,14 @@ def from_window(recipe: Recipe, rtol: float, progress: bool | None) -> State | N
         pairs, cut = _vector(short).neighbours(), len(short.dims) // 2
         trial = stretched(_vector(short), cut, period, cut, _SEAM * rtol).neighbours()[cut:-cut]
         seam = largest_difference(trial, (pairs[cut : cut + period] * len(trial))[: len(trial)])
-        if (error := short.error + max(seam, _unevenness(pairs, period))) <= rtol:
-            if _response(window, pairs, progress) > _FORGOTTEN:
-                return None
+        left_out = max(seam, _trace_of_ends(pairs, pattern, reach))
+        if (error := short.error + left_out) <= rtol:
             repeats = (count - len(short.dims)) // period
             density = Chain(stretched(_vector(short), cut, period, repeats, _SEAM * rtol))
-            return State(recipe.generator.dims, density, error, True, short.stats)
+            terms = dict(short.stats["error_terms"])
+            terms["light cone"] += left_out
+            stats = short.stats | {"error_terms": terms}
+            return State(recipe.generator.dims, density, error, True, stats)
     return None
 
 
@@ -119,25 +121,37 @@ def _depth(window: State, pattern: _Pattern, level: float) -> float:
     return max(depth, _FIRST_WINDOW / 2)
 
 
-def _response(window: Recipe, pairs: list[Array], progress: bool | None) -> float:
-    """How much the middle changes when a bath at both ends opposes its state."""
-    dims, rate = window.generator.dims, window.timeline.rates.max()
-    middle = len(dims) // 2
-    # The last component falls with the population of the highest level.
-    ladder = create if pairs[middle][-1, 0] > 0 else destroy
-    baths = [
-        two_sided("dissipator", resolve(np.sqrt(rate / 4) * ladder(site), dims, "a bath"))[0]
-        for site in (0, len(dims) - 1)
-    ]
-    generator = Superoperator(dims, (*window.generator.channels, *baths))
-    other = replace(window, generator=generator).compute(_ROUGH, progress)
-    return float(np.linalg.norm(_vector(other).neighbours()[middle] - pairs[middle]) + other.error)
+def _reach(window: Recipe, margin: int) -> float:
+    """The most sites over which the uniform part lets a disturbance fade by the factor e."""
+    generator, start = window.generator, window.initial._density
+    assert isinstance(start, Product)
+    first, stop = margin + 1, len(generator.dims) - margin - 1
+    inside = (generator.spans[:, 0] >= first) & (generator.spans[:, 1] < stop)
+    channels = tuple(channel.shifted(-first) for channel in generator.only(inside).channels)
+    uniform = Superoperator(generator.dims[first:stop], channels)
+    if not uniform.dissipative.any():
+        return math.inf
+    sites = Product(start.sites[first:stop])
+    problem = Problem(uniform, window.timeline, sites, window.duration, Progress(False), True)
+    return make_solver(problem, Trotter(), _ROUGH).engine(Target(_ROUGH)).slow_modes().reach
 
 
-def _unevenness(pairs: list[Array], period: int) -> float:
-    middle, reach = (len(pairs) + 1) // 2, period * -(-_FLATNESS // period)
-    near = range(middle - reach, middle + period)
-    return largest_difference([pairs[k] for k in near], [pairs[k + reach] for k in near])
+def _trace_of_ends(pairs: list[Array], pattern: _Pattern, reach: float) -> float:
+    """A bound on what the ends leave in the middle, if it fades over `reach` sites or fewer.
+
+    At a distance r from the middle it is then larger by cosh(r / reach) or more, on one side.
+    """
+    (period, margin), middle = pattern, len(pairs) // 2
+    bounds = []
+    for distance in range(period, middle - margin - 2 * period, period):
+        near = range(middle, middle + period)
+        unevenness = max(
+            largest_difference([pairs[k] for k in near], [pairs[k + shift] for k in near])
+            for shift in (-distance, distance)
+        )
+        growth = math.cosh(min(distance / reach, 50)) - 1 if reach else math.inf
+        bounds.append(unevenness / min(growth, 1.0))
+    return min(bounds, default=math.inf)
 
 
 def _vector(state: State) -> Mps:

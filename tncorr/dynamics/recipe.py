@@ -71,6 +71,7 @@ class Recipe:
             )
             solver = make_solver(problem, self.method, tolerance.first_accuracy)
             outcome = refine(solver, self.advance, tolerance)
+        outcome = outcome.plus({"state": initial.error}).assuming(initial.stats.get("assumes", ()))
         if what:
             outcome.announce(what)
         found = outcome.estimate
@@ -78,12 +79,11 @@ class Recipe:
         if perturbed is None and self.stationary and outcome.reference is not None:
             perturbed = outcome.reference.density
         converged = initial.converged and outcome.converged
-        error = float(outcome.error.max()) + initial.error
         return State(
             initial.dims,
             found.density,
-            error,
+            float(outcome.error.max()),
             converged,
-            outcome.stats | found.stats,
+            outcome.stats() | found.stats,
             _perturbed=None if initial.error else perturbed,
         )

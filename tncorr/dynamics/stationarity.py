@@ -31,7 +31,7 @@ def distance_from_steady(model: Model, state: State, solver: Solver) -> float:
     if unexplained <= 0:
         return 0.0
     # A slow channel beside a fast one gives a small drift that lasts long.
-    slowest = min(compiled(model).lindbladian.slowest_damping, engine.planner.rate)
+    slowest = min(engine.slow_modes().slowest, engine.planner.rate)
     distance = unexplained / slowest
     if distance > 1e-3:
         raise ValueError(

@@ -3,34 +3,52 @@
 from typing import Any, NamedTuple
 
 from tncorr.common.arrays import Array
+from tncorr.engines.errors import ErrorTerms
+
+WORST_ERROR = 2.0
+"""Two overlaps of unit size cannot differ by more."""
 
 
 class RunDiagnostics(NamedTuple):
     """An immutable value. `a | b` describes both calculations: the worse of each field."""
 
-    error_floor: float = 0.0
-    """An error that comparing two runs could miss, because both may make it."""
+    errors: ErrorTerms = ErrorTerms()
+    """What the run expects of its own error. Comparing two runs could miss this much."""
+    long_strings: float = 0.0
+    """A further error of truncation, which comes from weighting long operator strings down."""
     needs_reference: bool = False
-    """Whether there is an error beyond the floor, which only a second run can measure."""
+    """Whether there is an error that only a second run can measure."""
     step: float = 0.0
     scaled_step: float = 0.0
     """The longest step, times the model's rate."""
     bond: int = 0
     """The largest bond dimension; 0 without tensor networks."""
     discarded: float = 0.0
-    discarded_cutoffs: float = 0.0
-    """The norm of all that was discarded, in cutoffs."""
     trace_drift: float = 0.0
     capped: bool = False
     """Whether a bond needed more than `max_bond`."""
     abandoned: bool = False
     """Whether an evolution was stopped before its end."""
+    assumes: frozenset[str] = frozenset()
+    """Sentences that say what the run rests on and has not checked."""
     failure: str = ""
     """Why a better accuracy would not help, if that is so, and what to change."""
 
     def __or__(self, later: "RunDiagnostics") -> "RunDiagnostics":
-        figures: Any = map(max, self[:-1], later[:-1])
-        return RunDiagnostics._make([*figures, self.failure or later.failure])
+        figures: Any = map(max, self[1:-2], later[1:-2])
+        errors = self.errors | later.errors
+        assumes = self.assumes | later.assumes
+        return RunDiagnostics._make([errors, *figures, assumes, self.failure or later.failure])
+
+    @property
+    def error_floor(self) -> float:
+        """The size below which the run's values are noise."""
+        return self.errors.total
+
+    @property
+    def expected(self) -> ErrorTerms:
+        """All that the run expects of its error."""
+        return self.errors._replace(truncation=self.errors.truncation + self.long_strings)
 
     def stats(self) -> dict[str, Any]:
         """The figures that users see."""
@@ -39,7 +57,13 @@ class RunDiagnostics(NamedTuple):
             "bond_dimension": int(self.bond) or None,
             "discarded_weight": float(self.discarded),
             "trace_drift": float(self.trace_drift),
+            "assumes": sorted(self.assumes),
         }
+
+
+def expecting(failure: str = "", **terms: float) -> RunDiagnostics:
+    """The diagnostics of an operation with these terms of error."""
+    return RunDiagnostics(ErrorTerms(**terms), failure=failure)
 
 
 Values = tuple[Array, RunDiagnostics]

@@ -98,6 +98,18 @@ class Limit(NamedTuple):
     """Whether a start of the opposite polarisation was seen to relax to it too."""
 
 
+class SlowModes(Protocol):
+    """An estimate of the slowest decay under a generator."""
+
+    @property
+    def slowest(self) -> float:
+        """The least rate of decay, among the modes that decay at all."""
+
+    @property
+    def reach(self) -> float:
+        """A bound on the number of sites over which a disturbance fades by the factor e."""
+
+
 class Planner(Protocol):
     """What an engine can tell without evolving anything."""
 
@@ -176,6 +188,9 @@ class Engine(Protocol):
     def long_time_limit(self) -> Limit:
         """What the state relaxes to: the limit of s (s − 𝓛)⁻¹ ρ for s → 0."""
 
+    def slow_modes(self) -> SlowModes:
+        """The engine's diagnostics state what the estimate assumes."""
+
     def drift(self, state: Any) -> float:
         """About the fastest that a local overlap with the state changes."""
 
@@ -206,8 +221,8 @@ class Controls(NamedTuple):
     """Whether two runs are independent, and spend their time outside the interpreter."""
     fixed_step: bool = False
     fixed_cutoff: bool = False
-    advice: str = "rounding errors limit the accuracy. Loosen rtol or atol"
-    """What to change when refinement stops helping."""
+    advice: str = ""
+    """What the user has fixed, and should change if refinement stops helping."""
 
     @property
     def adaptive(self) -> bool:

@@ -110,19 +110,21 @@ class TiltedState:
     def means(self) -> Array:
         return self.read(self._tilt.insertions)
 
-    def settling(self, slowest: float = math.inf) -> Iterator[tuple[Array, Array]]:
+    def settling(self) -> Iterator[tuple[Array, Array]]:
         """Time and again, the means and about how far each order has yet to go.
 
-        A mode of the `slowest` rate may hide under a fast decay, which is trusted as it dies out.
+        The slowest mode may hide under a fast decay, which is trusted as that mode dies out.
         """
-        readings = [self.means()]
+        readings, slowest = [self.means()], self._engine.slow_modes().slowest
         for _ in range(_PATIENCE * _READINGS):
             self.advance(self.time + self._stretch / _READINGS)
             readings.append(self.means())
             if len(readings) > _READINGS:
                 change, previous = _change(readings), _change(readings[:-_READINGS])
                 least = max(0.1, math.exp(-slowest * self.time))
-                yield readings[-1], change * np.clip(2 * change / previous.clip(1e-300), least, 1)
+                left = change * np.clip(2 * change / previous.clip(1e-300), least, 1)
+                # A decay that is slower than all the time so far goes on for longer.
+                yield readings[-1], left / min(1.0, slowest * self.time)
 
     def _present_growth(self) -> Array:
         return np.asarray(self._algebra.times(self._tilt.coefficients, self.means()).sum(axis=0))

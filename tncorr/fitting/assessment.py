@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tncorr.accuracy.constants import DIFFERENCE_SHARE
 from tncorr.common.alerts import ConvergenceWarning, warn
+from tncorr.engines.errors import DIFFERENCE_SHARE
 from tncorr.fitting.objective import COHERENT_ENTRIES, Objective
 from tncorr.fitting.parameters import listed
 from tncorr.fitting.result import Fit

@@ -12,6 +12,7 @@ import numpy as np
 from tncorr.accuracy.tolerance import Estimate, Outcome, Tolerance
 from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
+from tncorr.engines.errors import UNKNOWN
 from tncorr.engines.methods import Method
 from tncorr.engines.protocol import Engine, Target
 from tncorr.physics.filters import impulse_response
@@ -88,14 +89,14 @@ class Theory:
             found = run(
                 measurement.solver(settings).engine(Target(settings.tolerance.first_accuracy), True)
             )
-            outcome = Outcome(found, np.nan * scales, atol, None, {}, "")
+            outcome = Outcome(found, found.entry_errors(UNKNOWN), atol, None, {}, "")
         else:
             outcome = measurement.converge(run, settings)
         values, error = outcome.estimate.values * scales, outcome.error * np.abs(scales)
         change = values - (outcome.reference or outcome.estimate).values * scales
         if (matrix := self.matrix) is not None:
             values, error, change = matrix @ values, np.abs(matrix) @ error, matrix @ change
-        return Prediction(values, error, atol, outcome.stats, outcome.advice, change)
+        return Prediction(values, error, atol, outcome.figures, outcome.advice, change)
 
     def _flat(self, parts: Sequence[Array]) -> Array:
         flat = np.empty(len(self.allowed))

@@ -76,6 +76,8 @@ class Mps:
     """The largest that truncation has kept so far."""
     capped: bool = False
     """Whether `max_bond` has made it drop more than the cutoff allows."""
+    left_out: float = 0.0
+    """A bound on what terms beyond the window would have done."""
 
     @classmethod
     def from_tensors(cls, outside: Sequence[Array], first: int, tensors: list[Array]) -> "Mps":

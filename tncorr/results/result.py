@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tncorr.common.alerts import assumptions
 from tncorr.common.arrays import Array
 from tncorr.common.version import __version__
 from tncorr.results import plotting, storage
@@ -26,7 +27,9 @@ class Result:
         converged: Whether the tolerance was met; None if no error was estimated.
         stats: Figures of the last run: `engine`, `step`, `bond_dimension`, `discarded_weight`
             and `trace_drift`; and of all runs together, `runs` and `seconds`.
-            `within_atol_only` is there if the error exceeds `rtol` times the largest value.
+            `error_terms` splits the largest entry of `error` by its sources, and `assumes` lists
+            what that error rests on without a check. `within_atol_only` is there if the error
+            exceeds `rtol` times the largest value.
         settings: What was asked for: the quantity, method, tolerances and filters.
         version: The version of tncorr that computed it.
     """
@@ -92,7 +95,8 @@ class Result:
             body = f"({sizes}), error ≤ {self.error.max(initial=0):.1e}"
         remark = " within atol only: lower it for a relative accuracy"
         remark *= self.stats.get("within_atol_only", False)
-        return f"Result({self.settings['quantity']} {body}, converged={self.converged}{remark})"
+        summary = f"{self.settings['quantity']} {body}, converged={self.converged}{remark}"
+        return f"Result({summary}){assumptions(self.stats)}"
 
 
 def empty_result(settings: dict[str, Any], axes: Axes) -> Result:

@@ -15,6 +15,7 @@ from tncorr.common.resources import one_blas_thread
 from tncorr.dynamics.boson_cut import warn_if_filled
 from tncorr.dynamics.stationarity import distance_from_steady, require_static
 from tncorr.engines.choice import make_solver
+from tncorr.engines.errors import DIFFERENCE_SHARE, VISIBLE_SHARE
 from tncorr.engines.methods import Method, as_method
 from tncorr.engines.protocol import Engine, Problem, Solver, Target
 from tncorr.physics.insertions import signal
@@ -103,9 +104,9 @@ class Measurement:
                 wanted = max(aim * state.error / error, 1e-13)
             near = {site for c in self.watched for site in c.spans.ravel().tolist()}
             warn_if_filled(self._model, solver, near, None if self._stationary else self._duration)
+        outcome = outcome.assuming(state.stats.get("assumes", ()))
         if math.isnan(state.error):
-            unknown = outcome.error * math.nan
-            return replace(outcome, error=unknown, converged=outcome.converged and None)
+            return replace(outcome.plus({"state": math.nan}), converged=outcome.converged and None)
         if outcome.converged and (
             outcome.error.max() > outcome.allowed or state.converged is False
         ):
@@ -114,7 +115,7 @@ class Measurement:
         if outcome.converged and outcome.error.max() > tolerance.rtol * max(
             outcome.estimate.signal, np.abs(outcome.estimate.values).max()
         ):
-            return replace(outcome, stats=outcome.stats | {"within_atol_only": True})
+            return replace(outcome, figures=outcome.figures | {"within_atol_only": True})
         return outcome
 
     def solver(self, settings: Settings) -> Solver:
@@ -152,6 +153,8 @@ class Measurement:
             # A faint or an integrated signal can be far more accurate than the state's norm.
             other = self._solver(replace(state, _density=state._perturbed), settings)
             change = compute(other.engine(target, reference=True)).difference(rough)
-            least = constants.LEAST_EFFECT * error * isinstance(state._density, Chain | Reordered)
-            error = min(error, max(2 * float((change / rough.error_scale).max()), least))
+            least = VISIBLE_SHARE * error * isinstance(state._density, Chain | Reordered)
+            error = min(
+                error, max(float((change / rough.error_scale).max()) / DIFFERENCE_SHARE, least)
+            )
         return error, None if error <= most else max(aim * state.error / error, 1e-13)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common import checks
+from tncorr.common.alerts import assumptions
 from tncorr.common.arrays import Array, frozen
 from tncorr.common.resources import require_memory
 from tncorr.network.basis import from_components, to_components
@@ -76,7 +77,8 @@ class State:
         kind = "product" if isinstance(self._density, Product) else "correlated"
         error = f", error={self.error:.1e}" if self.error else ""
         warning = ", not converged" if self.converged is False else ""
-        return f"State({describe_sites(self.dims)}, {kind}{error}{warning})"
+        assumed = assumptions(self.stats)
+        return f"State({describe_sites(self.dims)}, {kind}{error}{warning}){assumed}"
 
 
 class Deferred(State):

@@ -10,7 +10,8 @@ from scipy.linalg import expm
 
 from tncorr.common.arrays import EPSILON, Array, distinct
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import RunDiagnostics, expecting
+from tncorr.engines.errors import ROUNDING
 from tncorr.engines.exact.driven import DrivenEvolution
 from tncorr.engines.exact.exponential import exponential_action, fixed_point
 from tncorr.engines.exact.generator import Generator
@@ -27,8 +28,6 @@ from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import dense_sum
 from tncorr.states.representations import Dense, Representation
 
-_ROUNDING_FLOOR = 50 * EPSILON
-"""The rounding measured after a few matrix products."""
 _LARGEST_EXPM = 4096
 """Beyond this size the few dense matrices of an exponential take gigabytes."""
 _FAINT = 1e-3
@@ -67,7 +66,7 @@ class ExactEngine:
         self, system: ExactSystem, accuracy: float, reference: bool, progress: Progress
     ) -> None:
         self._system, self.accuracy, self._progress = system, accuracy, progress
-        self.planner, self._diagnostics = ExactPlanner(system), RunDiagnostics(_ROUNDING_FLOOR)
+        self.planner, self._diagnostics = ExactPlanner(system), expecting(rounding=ROUNDING)
         self._reference = reference
         self._exponentials: dict[tuple[bool, float], Array] = {}
         self._evolutions: dict[bool, DrivenEvolution] = {}
@@ -79,8 +78,8 @@ class ExactEngine:
         found = self._diagnostics
         if not (self._system.entrywise and 0 < self._magnitude < _FAINT):
             return found
-        floor = found.error_floor * self._magnitude / _FAINT
-        return found._replace(error_floor=floor, needs_reference=True)
+        errors = found.errors.times(self._magnitude / _FAINT)
+        return found._replace(errors=errors, needs_reference=True)
 
     def identity(self, accuracy_factor: float = 1.0) -> Vector:
         return Vector(np.eye(self._system.side).reshape(-1, 1), backward=True)
@@ -119,7 +118,9 @@ class ExactEngine:
                 system, generator, tolerance, self._exponentiate, self._tables
             )
             rounding = 10 * EPSILON * system.scaled_duration
-            self._diagnostics |= RunDiagnostics(self.accuracy + system.timeline.error + rounding)
+            self._diagnostics |= expecting(
+                step=self.accuracy + system.timeline.error, rounding=rounding
+            )
             if sources:
                 return evolution
             self._evolutions[backward] = evolution
@@ -132,7 +133,7 @@ class ExactEngine:
         steps, matrix, backward = np.diff([0.0, *offsets]), generator.at(time), generator.backward
         rate = self._system.timeline.rate_at(time) * len(self._system.dims) ** 0.5
         rate += sum(source.decay + source.rate for source in generator.sources)
-        self._diagnostics |= RunDiagnostics(EPSILON * rate * offsets[-1])
+        self._diagnostics |= expecting(rounding=EPSILON * rate * offsets[-1])
         # Steps that differ only by rounding share an exponential.
         keys = [float(f"{step:.13e}") for step in steps]
         known = {} if generator.sources or self.planner.driven else self._exponentials
@@ -142,7 +143,7 @@ class ExactEngine:
         krylov_seconds = (20 + 3 * rate * offsets[-1]) * generator.seconds + 4e-5 * len(offsets)
         if generator.size > _LARGEST_EXPM or krylov_seconds < dense_seconds:
             tolerance = self.accuracy / self._system.side**0.5
-            self._diagnostics |= RunDiagnostics(self.accuracy)
+            self._diagnostics |= expecting(step=self.accuracy)
             report = partial(self._progress.report, "evolving", total=offsets[-1])
             yield from exponential_action(matrix.dot, flat, offsets, tolerance, report)
             return
@@ -233,7 +234,7 @@ class ExactEngine:
         found, rounding = expanded_response(
             self._system, tilt, omega, self.accuracy, self._progress
         )
-        self._diagnostics |= RunDiagnostics(rounding)
+        self._diagnostics |= expecting(rounding=rounding)
         return found
 
     def long_time_limit(self) -> Limit:
@@ -244,11 +245,11 @@ class ExactEngine:
         found = LongTime(self._system, sector)(start.columns[sector.entries, 0])
         limit, perturbed = Vector(sector.embedded(found.vector)[:, None], backward=False), None
         error = min(found.error * self._system.side**0.5, 2.0)
-        self._diagnostics |= RunDiagnostics(error, failure=found.failure)
+        self._diagnostics |= expecting(found.failure, rounding=error)
         if found.noise is not None:
             perturbed = Vector(sector.embedded(found.vector + found.noise)[:, None], backward=False)
         if not found.unique and (swing := self._swing(start.columns - limit.columns, sector.norm)):
-            self._diagnostics |= RunDiagnostics(swing, failure=_OSCILLATES)
+            self._diagnostics |= expecting(_OSCILLATES, tail=swing)
         return Limit(limit, self.drift(limit), perturbed, found.unique)
 
     def _limit_cycle(self, start: Vector) -> Limit:
@@ -271,7 +272,9 @@ class ExactEngine:
             and np.abs(found - start.columns.T).max() > _SWING
         ):
             error, failure = _trace_norm(found - start.columns[:, 0]), _OSCILLATES
-        self._diagnostics |= RunDiagnostics(error, failure=failure, needs_reference=period.implicit)
+        self._diagnostics |= expecting(failure, tail=error)._replace(
+            needs_reference=period.implicit
+        )
         return Limit(Vector(found[:, None], backward=False), residual / line.cycle.period)
 
     def _swing(self, transient: Array, norm: float) -> float:
@@ -282,6 +285,9 @@ class ExactEngine:
         self._diagnostics, size = before, float(np.linalg.norm(end.columns))
         lasts = size > max(_SWING, (1 - 100 * _SWING) * float(np.linalg.norm(half.columns)))
         return _trace_norm(end.columns) if lasts and self.drift(end) * time > size else 0.0
+
+    def slow_modes(self) -> LongTime:
+        return LongTime(self._system, Sector(self._system, self.initial(None, [], 0).columns))
 
     def drift(self, state: Vector) -> float:
         return _trace_norm(self.insert(state, self._system.generator, 0).columns)

@@ -5,6 +5,7 @@ blocks, and how long the slowest mode lives. If nothing is, Newton's method with
 refinement gives the limit, and each entry keeps its relative accuracy, as faint light needs.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,9 @@ class Constant(NamedTuple):
 
 
 class LongTime:
-    """The projection on what never decays, in one sector."""
+    """The projection on what never decays, in one sector, and its `SlowModes`."""
+
+    reach = math.inf
 
     def __init__(self, system: ExactSystem, sector: Sector) -> None:
         self._sector, self._random = sector, np.random.default_rng(0)
@@ -57,6 +60,10 @@ class LongTime:
         self._explained = self._degenerate and _separated(
             system, unvectorize(sector.embedded(left))
         )
+
+    @property
+    def slowest(self) -> float:
+        return 1 / self._lifetime if self._lifetime else math.inf
 
     def __call__(self, vector: Array) -> Constant:
         sector = self._sector

@@ -1,8 +1,8 @@
-"""The tuned constants of the tensor-network engine.
+"""The constants that set the speed of the tensor-network engine.
 
-"Empirical" means set by trial on the random chains of the tests and on the benchmark chain. The
-step and cutoff are only first guesses, which error control corrects, so a poor value there costs
-time. A poor value in the error floor costs reliability, which `make search` measures.
+They choose steps, cutoffs and weights, whose effects error control then measures, so a poor value
+costs time. The numbers that enter an error are in `engines/errors.py`. "Empirical" means set by
+trial on the random chains of the tests and on the benchmark chain.
 """
 
 # The step. A scaled time is a time multiplied by the fastest rate at one site.
@@ -21,6 +21,8 @@ SERIES_STEP = 4.0
 """The first scaled step of a Taylor series; it then adapts. Longer ones mostly cancel."""
 SERIES_RATE_FACTORS = 6.0, 1.5
 """How much shorter than a splitting's steps are a series' of fixed order, and driven. Empirical."""
+SERIES_TRUNCATIONS = 2
+"""An MPO step truncates so many times for each term of its series, and so divides its cutoff."""
 SERIES_STEP_FACTORS = 0.6, 1.3
 """On the step after a series fails, and after it needs under `EASY_SERIES` of its terms."""
 EASY_SERIES = 0.55
@@ -37,9 +39,6 @@ STRONG_FAR_TERM = 2.0
 KICK_ERRORS = 0.002, 17.0
 """Simpson's rule over a step h errs by the first times (far rate × h)², and by (rate × h / the
 second)⁴ times the far terms' share of the rate. Empirical."""
-LONE_KICK_STEP = 0.7, 3.0
-"""Up to the first part of a step, a stretch is crossed in one. It may then err by the second times
-what `KICK_ERRORS` expects. Empirical."""
 KICK_CUTOFF_SHARE = 0.35
 """A kick truncates many times, and should add little to what the gates have dropped. Empirical."""
 SHORTEST_KICK_STEP = 0.7
@@ -76,8 +75,8 @@ MOST_SUPPRESSION = 1e-3
 """The least that weights may leave of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""
 SCRAMBLED_BOND, SCRAMBLED_WEIGHT = 40, 0.65
-"""An observable that outgrows this bond is no longer a few strings, and a hot state cannot see the
-long ones. From there on it has this weight, however wide its light cone. Empirical."""
+"""If the Hamiltonian scrambles and the state is hot, an observable that outgrows this bond has this
+weight from there on, however wide its light cone. Empirical."""
 SCRAMBLED_CUTOFF = 3.0
 """What is dropped from it is then so many times less visible, so more may go. Empirical."""
 HOT = 0.5
@@ -96,28 +95,14 @@ LOOSEST_CUTOFF = 1e-3
 CONE_GROWTH = 2.4
 """The sites that a local operator gains, per unit of coupling rate times time. Empirical."""
 
-# The error floor: what the main and the reference run may both get wrong.
+# Following the state's polarisation.
 
-ROUNDING_FLOOR = 500
-"""In units of the machine's epsilon: the rounding measured after a few layers of gates."""
-VISIBLE_DISCARDED = 7.0
-"""Of many discarded parts, most are orthogonal to what is read: one in so many shows. Empirical."""
-FEW_CUTOFFS = 2.0, 6.0
-"""So many cutoffs can show in full, with gates and with MPO steps. Empirical."""
 POLARISED = 0.7
-"""The length of a Bloch vector from which on a product of many no longer dies out. Empirical."""
-POLARISED_DISCARDED = 1.2
-"""A polarised state read at once sees all that was discarded, and this margin. Empirical."""
-USUAL_AMPLIFICATION, FULL_AMPLIFICATION = 3.0, 15.0
-"""Ratios of an observable's size in the state to its norm: one that the ordinary floor covers,
-and one from which on all that is discarded counts. Empirical."""
-LAYERS_BETWEEN_CHECKS = 12
-"""That ratio is measured once for each step of the six-stage scheme."""
+"""The length of a Bloch vector from which on evolving the state is the cheaper way. Empirical."""
+LAYERS_PER_STEP = 12
+"""Of the six-stage scheme. What the state magnifies is measured once for so many."""
 ROUGH_ACCURACY, ROUGH_BOND, MOST_ROUGH_STEPS, ROUGH_TIMES = 1e-2, 8, 150, 6
 """The evolution that finds the later marginals. Hopping needs a bond of 4 to drain a chain."""
-EXPECTED_ERROR_SHARES = 0.5, 3.0
-"""The part of a step's expected error that always counts, with the full and the cheaper scheme,
-since two schemes can agree by chance. Empirical."""
 
 # Long evolutions.
 

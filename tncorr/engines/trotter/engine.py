@@ -12,20 +12,22 @@ from itertools import compress
 
 import numpy as np
 
-from tncorr.common.arrays import EPSILON, Array, kron
+from tncorr.common.arrays import Array, kron
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import RunDiagnostics
-from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, Tilt
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
+from tncorr.engines.errors import NEAR_SITES, ROUNDING, ErrorTerms
+from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, SlowModes, Tilt
 from tncorr.engines.trotter import constants
-from tncorr.engines.trotter.error_floor import truncation_floor
 from tncorr.engines.trotter.planner import TrotterPlanner
-from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
-from tncorr.engines.trotter.stepping.propagation import WORST_ERROR, Propagator
+from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
+from tncorr.engines.trotter.truncation.polarisation import Polarisation
+from tncorr.engines.trotter.truncation.visible import near_share, visible_truncation
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import light_cone, mpo
 from tncorr.network.basis import chain_weights
@@ -38,6 +40,11 @@ from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Source, on_ancilla
 from tncorr.physics.superoperators import Superoperator
 from tncorr.states.representations import Chain, Product, Pure, Representation, identity_components
+
+_NO_RETURN = (
+    "The error assumes that the long operator strings that were dropped do not come back, since "
+    "the Hamiltonian scrambled them in a trial."
+)
 
 
 class TrotterEngine:
@@ -53,7 +60,9 @@ class TrotterEngine:
     ) -> None:
         self._system, self._settings, self._steady = system, settings, steady
         self.accuracy, self.planner = settings.accuracy, TrotterPlanner(system, settings)
-        self.diagnostics = RunDiagnostics(constants.ROUNDING_FLOOR * EPSILON, True, bond=1)
+        rounding = ErrorTerms(rounding=ROUNDING * constants.LAYERS_PER_STEP)
+        self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
+        self._polarisation = polarisation
         self._truncation = settings.truncation
         self._propagator = Propagator(system, settings, progress, polarisation)
         self._factors = cache(partial(chain_weights, system.sizes))
@@ -74,10 +83,6 @@ class TrotterEngine:
         if observables is None:
             return self._state(self._system.everywhere, weight, duration)
         allowed = self._region(observables, insertions, duration)
-        if not duration and self._system.polarised(allowed[len(allowed) // 2]):
-            # A polarised state that has had no time to mix can see all that was dropped.
-            dropped = math.sqrt(max((each.mps.discarded for each in observables), default=0))
-            self.diagnostics |= RunDiagnostics(constants.POLARISED_DISCARDED * dropped)
         if isinstance(density, Pure) and not duration:
             ket, dropped = density.ket.truncated(self._truncation.cutoff, allowed)
             blank = replace(self.identity().mps, absolute=False, discarded=dropped)
@@ -120,7 +125,7 @@ class TrotterEngine:
         for span in spans[len(windows) :]:
             amplitudes[span.start : span.stop] = 1
         sites, dropped = self._system.needed(amplitudes, around, duration, self._truncation.cutoff)
-        self.diagnostics |= RunDiagnostics(dropped)
+        self.diagnostics |= expecting(light_cone=dropped)
         # A site's own terms are shared with the gates beside it.
         margin = self._system.row.width - 1
         return self._system.everywhere[max(sites.start - margin, 0) : sites.stop + margin]
@@ -138,10 +143,10 @@ class TrotterEngine:
                 vector = vector.pinned_on(source.sites)
         for reached, found in self._propagator.propagate(vector, start, times, sources):
             truncated = self._truncation_errors(reached)
-            # Once for the truncation, and once for the division by the trace. Empirical.
+            # Once for the truncation, and once for the division by the trace.
             for source in (each for each in sources if each.commutes):
-                floor = truncated.error_floor * _imbalance(reached.mps, source) ** 2
-                truncated |= RunDiagnostics(min(floor, WORST_ERROR))
+                error = truncated.errors.truncation * _imbalance(reached.mps, source) ** 2
+                truncated |= expecting(truncation=min(error, WORST_ERROR))
             self.diagnostics |= found | truncated
             yield reached
 
@@ -151,14 +156,38 @@ class TrotterEngine:
             f"the bond dimension reached max_bond={self._settings.method.max_bond}. Pass a larger "
             "one with method=Trotter(max_bond=...), loosen rtol, or shorten the times"
         )
+        by_gates = self._system.mostly_gates
+        cutoff = self._truncation.cutoff * (1 if by_gates else constants.SERIES_TRUNCATIONS)
+        truncation = min(visible_truncation(vector, cutoff, by_gates), WORST_ERROR)
         return RunDiagnostics(
-            truncation_floor(vector, self._truncation.cutoff, self._system.mostly_gates),
+            ErrorTerms(truncation=truncation, light_cone=mps.left_out),
             bond=mps.largest_bond,
             discarded=mps.discarded,
-            discarded_cutoffs=math.sqrt(mps.discarded) / (self._truncation.cutoff or 1.0),
             capped=mps.capped,
             failure=failure,
         )
+
+    def _long_string_errors(self, vector: Vector, time: float) -> RunDiagnostics:
+        """For a vector that is read at this time."""
+        mps = vector.mps
+        if vector.scrambled:
+            return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
+        if not mps.discarded:
+            return RunDiagnostics()
+        plain, found, seen = vector.lost.plain(mps), RunDiagnostics(), 0.0
+        if vector.backward:
+            length = min(self._polarisation.largest(range(mps.first, mps.stop), time), 1.0)
+            found = expecting(truncation=mps.discarded**0.5 * length**NEAR_SITES)
+            seen = seen_by_polarisation(mps.discarded**0.5, plain**0.5, vector.weight, length)
+        if vector.weight == 1:
+            return found
+        # In a revival the other side consists of the very strings that were lost.
+        returning = plain * near_share(vector, self._system.mostly_gates)
+        if not vector.backward:
+            returning /= vector.cutoff_share**2
+        if returning > self.accuracy and not seen and self._system.scrambles:
+            return found._replace(assumes=frozenset([_NO_RETURN]))
+        return found._replace(long_strings=min(seen + returning, WORST_ERROR))
 
     def insert(self, vector: Vector, insertion: Insertion, time: float) -> Vector:
         if insertion is None:
@@ -205,7 +234,9 @@ class TrotterEngine:
             _placed(o, site) if o.untouched else o.window(self._settings.weight)
             for o in observables
         ]
-        self.diagnostics |= self._truncation_errors(state)
+        poorest = max(observables, key=lambda observable: observable.lost.plain(observable.mps))
+        self.diagnostics |= self._truncation_errors(state) | self._long_string_errors(state, time)
+        self.diagnostics |= self._long_string_errors(poorest, time)
         reach = range(min(w.first for w in windows), max(w.stop for w in windows))
         # A map that conserves the trace gives zero where the observable is the identity.
         felt = [
@@ -283,6 +314,10 @@ class TrotterEngine:
         self.diagnostics |= found | self._truncation_errors(state)
         return Limit(state, residual, unique=True)
 
+    def slow_modes(self) -> SlowModes:
+        self.diagnostics |= self._steady.assumed
+        return self._steady.modes
+
     def drift(self, state: Vector) -> float:
         if not state.bounds.pinned:
             return 0.0
@@ -296,6 +331,7 @@ class TrotterEngine:
         return whole.size_of(change)
 
     def export(self, state: Vector) -> Representation:
+        self.diagnostics |= self._long_string_errors(state, 0.0)
         mps = state.mps.rescaled(self._factors(1 / state.weight))
         mps.cover(0, len(self._system.everywhere))
         mps.normalise_trace()

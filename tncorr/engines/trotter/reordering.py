@@ -78,6 +78,7 @@ class ReorderedEngine:
         self.accuracy, self.planner = engine.accuracy, _Planner(engine.planner, self._moved)
         self.identity, self.thermal = engine.identity, engine.thermal
         self.long_time_limit, self.drift = engine.long_time_limit, engine.drift
+        self.slow_modes = engine.slow_modes
 
     @property
     def diagnostics(self) -> RunDiagnostics:

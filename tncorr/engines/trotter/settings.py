@@ -96,8 +96,7 @@ def run_settings(
         usual_step = step if method.dt is None else constants.LONGEST_SCALED_STEP
         steps = max(1.0, system.rate * duration / usual_step / constants.CUTOFF_STEPS)
         cutoff = accuracy / min(steps**constants.CUTOFF_EXPONENT, constants.MOST_CUTOFF_FACTOR)
-        # MPO steps truncate twice for each term of their series.
-        cutoff /= 1 if system.mostly_gates else 2
+        cutoff /= 1 if system.mostly_gates else constants.SERIES_TRUNCATIONS
         if target.weighted and not system.makes_strings:
             weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
     looseness = REFERENCE_LOOSENESS if reference else 1.0

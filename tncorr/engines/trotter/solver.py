@@ -10,12 +10,12 @@ from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Controls, Engine, Problem, Target
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import TrotterEngine
-from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.reordering import ReorderedEngine, Reordering
 from tncorr.engines.trotter.settings import RunSettings, rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
 
 

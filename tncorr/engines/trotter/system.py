@@ -10,6 +10,7 @@ from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Problem
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.ranges import Ranges
+from tncorr.engines.trotter.truncation.scrambling import scrambles
 from tncorr.network import mpo
 from tncorr.network.channels import channels_mpo
 from tncorr.network.mpo import Mpo
@@ -32,6 +33,7 @@ class ChainSystem:
         generator, timeline, density = problem[:3]
         self.generator, self.timeline, self.density = generator, timeline, density
         self._stationary, self._watched = problem.at_rest, problem.watched
+        self.duration = problem.duration
         self.dims, self.everywhere = generator.dims, range(len(generator.dims))
         self.rate = float(timeline.rates.max())
         self.centre = problem.watched[0].extent.start if problem.watched else len(self.dims) // 2
@@ -184,6 +186,15 @@ class ChainSystem:
         return (unital or self._stationary) and all(
             np.linalg.norm(self.marginal(site)[1:]) <= constants.HOT for site in sites
         )
+
+    @cached_property
+    def scrambles(self) -> bool:
+        """Whether long strings were seen not to return. A drive could always reverse them."""
+        near = self.ranges.near
+        if self.generator.driven or not (self.has_gates() and self.ranges.near_coupling):
+            return False
+        hamiltonian = near.only(~near.dissipative)
+        return scrambles(hamiltonian, self.centre, self.ranges.near_coupling, self.duration)
 
     def sites_rest(self, bounds: Bounds) -> bool:
         """Whether the one-site terms alone leave the state as it is wherever the gates do."""

@@ -1,11 +1,12 @@
 """A state or an observable of the tensor-network engine."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tncorr.engines.trotter import constants
+from tncorr.engines.trotter.truncation.long_strings import LostStrings
 from tncorr.network.basis import chain_weights, weights
 from tncorr.network.mps import Mps, difference
 from tncorr.network.pure import PureMps
@@ -30,6 +31,7 @@ class Vector:
     ket: PureMps | None = None
     """Stands for `mps` in a pure state that has only been read so far."""
     scrambled: bool = False
+    lost: LostStrings = field(default_factory=LostStrings)
     log_trace: float | None = None
     """What a state's trace must stay at, unless it is too small a part of the state to tell.
     Truncation anywhere on the chain changes it, and with it every overlap."""

@@ -42,7 +42,9 @@ def _symmetric(order: int, *leading: float) -> Scheme:
 STRANG = _symmetric(2)
 
 OMELYAN = _symmetric(4, 0.1720865590295143, 0.5915620307551568, -0.1616217622107222)
-"""Four stages (Omelyan, Mryglod and Folk, 2002). About fifteen times the error of the next."""
+"""Four stages (Omelyan, Mryglod and Folk, 2002)."""
+OMELYAN_ERROR = 15.0
+"""Its leading error over that of the next."""
 
 BLANES_MOAN = _symmetric(
     4,

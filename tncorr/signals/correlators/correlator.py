@@ -93,7 +93,7 @@ def correlator(
     outcome.announce("the correlator")
     values = (outcome.estimate.values * scales).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)
-    return Result(values, error, outcome.converged, outcome.stats, description, axes)
+    return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
 
 
 def _axes(legs: Sequence[Leg]) -> Axes:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array, members
-from tncorr.engines.diagnostics import RunDiagnostics, Values
+from tncorr.engines.diagnostics import Values, expecting
 from tncorr.engines.protocol import Engine, Insertion
 from tncorr.signals.correlators.crossing import Legs, closing, cross, opening, split
 from tncorr.signals.correlators.meeting import meeting_time
@@ -57,7 +57,7 @@ def filtered_correlators(
         _meet(engine, [], alone, meeting or 0.0, stationary, values)
     for row, before, factor in recursions:
         values[row] += factor * values[before]
-    return values, RunDiagnostics(floor)
+    return values, expecting(rounding=floor)
 
 
 def _increments(

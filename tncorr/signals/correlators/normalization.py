@@ -1,6 +1,7 @@
 """A correlator over the product of its legs' means."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ _MEANS_SHARE = 0.3
 """Of the tolerance. Means are cheaper than the correlator, and seldom as faint."""
 
 
+class _Means(NamedTuple):
+    """One leg's means for each (row, combination)."""
+
+    values: Array
+    relative_errors: dict[str, Array]
+    advice: str
+
+
 def quotients(
     measurement: Measurement, request: Request, expansion: Expansion, settings: Settings
 ) -> Outcome[Estimate]:
@@ -23,7 +32,7 @@ def quotients(
     measurement.faint = True
     relative = settings.with_tolerance(_MEANS_SHARE * (rtol or atol) / len(legs), 0)
     means = [_means(measurement, request, leg, relative) for leg in legs]
-    product = np.prod([values for values, *_ in means], axis=0)
+    product = np.prod([mean.values for mean in means], axis=0)
 
     def run(engine: Engine) -> Estimate:
         found = expansion.evaluate(engine)
@@ -32,18 +41,18 @@ def quotients(
 
     rest = 1 - _MEANS_SHARE
     outcome = measurement.converge(run, settings.with_tolerance(rest * rtol, rest * atol))
-    error = outcome.error + np.abs(outcome.estimate.values) * sum(error for _, error, _ in means)
-    outcome = replace(outcome, error=error, allowed=outcome.allowed / rest)
-    if outcome.converged and error.max() > outcome.allowed:
-        advice = next((text for *_, text in means if text), "a mean is too uncertain: raise rtol")
+    outcome = replace(outcome, allowed=outcome.allowed / rest)
+    sizes = np.abs(outcome.estimate.values)
+    for mean in means:
+        outcome = outcome.plus({name: sizes * term for name, term in mean.relative_errors.items()})
+    if outcome.converged and outcome.error.max() > outcome.allowed:
+        reasons = (mean.advice for mean in means if mean.advice)
+        advice = next(reasons, "a mean is too uncertain: raise rtol")
         return replace(outcome, converged=False, advice=advice)
     return outcome
 
 
-def _means(
-    measurement: Measurement, request: Request, leg: int, settings: Settings
-) -> tuple[Array, Array, str]:
-    """One leg's means for each (row, combination), their relative errors, and any advice."""
+def _means(measurement: Measurement, request: Request, leg: int, settings: Settings) -> _Means:
     times, row = np.unique(request.times[:, leg], return_inverse=True)
     detectors, column = np.unique(request.combinations[:, leg], return_inverse=True)
     alone = replace(
@@ -70,4 +79,5 @@ def _means(
     outcome = measurement.converge(run, settings)
     refuse(outcome.error >= 1)
     values = outcome.estimate.values * outcome.estimate.units
-    return values[row[:, None], column], outcome.error[row[:, None], column], outcome.advice
+    errors = {name: term[row[:, None], column] for name, term in outcome.terms.items()}
+    return _Means(values[row[:, None], column], errors, outcome.advice)

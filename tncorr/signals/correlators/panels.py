@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import RunDiagnostics, expecting
+from tncorr.engines.errors import STEP_SHARE
 from tncorr.engines.protocol import Engine, is_unresolved
 from tncorr.numerics.polynomials import SCALED_PANEL, chebyshev_basis, degree_for, lobatto_nodes
 
@@ -63,7 +64,9 @@ class Panels:
 
     def refined(self, engine: Engine, tails: Array) -> tuple["Panels | None", RunDiagnostics]:
         """With the unresolved ones split, or None if there is nothing to gain."""
-        widths, found = np.diff(self.edges), RunDiagnostics(needs_reference=True)
+        # The last coefficients show what the polynomials miss, unless they are the run's noise.
+        missed = STEP_SHARE * min(float(tails.max(initial=0)), engine.accuracy)
+        widths, found = np.diff(self.edges), expecting(step=missed)._replace(needs_reference=True)
         coarse = is_unresolved(engine, tails) & (engine.planner.rate * widths > SCALED_PANEL / 8)
         if not coarse.any():
             return None, found
@@ -72,7 +75,7 @@ class Panels:
                 "the correlator oscillates too often to integrate: shorten the filters, or "
                 "write the model in a rotating frame"
             )
-            return None, found | RunDiagnostics(10 * float(tails.max()), failure=failure)
+            return None, found | expecting(failure, step=10 * float(tails.max()))
         long = engine.planner.rate * widths[coarse, None] > 2 * SCALED_PANEL
         fractions = np.where(long, [0.25, 0.5, 0.75], 0.5)
         added = self.edges[:-1][coarse, None] + widths[coarse, None] * fractions

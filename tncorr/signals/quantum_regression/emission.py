@@ -102,7 +102,7 @@ def emission_spectrum(
     values, error = (
         (x * scales / found.rate).T.reshape(axes.shape) for x in (found.values, outcome.error)
     )
-    stats = outcome.stats | {
+    stats = outcome.stats(scales / found.rate) | {
         "elastic_weight": (found.elastic * scales).reshape(listed.shape).tolist()
     }
     return Result(values, error, outcome.converged, stats, description, axes)

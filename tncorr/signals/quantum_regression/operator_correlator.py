@@ -100,7 +100,7 @@ def operator_correlator(
     values, error = (
         (part * scales).T.reshape(axes.shape) for part in (outcome.estimate.values, outcome.error)
     )
-    return Result(values, error, outcome.converged, outcome.stats, description, axes)
+    return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
 
 
 class _Regression:

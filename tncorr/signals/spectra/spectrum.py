@@ -106,7 +106,7 @@ def spectrum(
     values = (outcome.estimate.values * scales * unit).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales) * unit).T.reshape(axes.shape)
     plateau = (plateaus * scales * response[-1]).reshape(detector_axes(legs).shape)
-    stats = outcome.stats | {"plateau": plateau.tolist(), "lag_reached": reached}
+    stats = outcome.stats(scales * unit) | {"plateau": plateau.tolist(), "lag_reached": reached}
     real = (pairs[:, 0] == pairs[:, 1]).all()
     return Result(
         values.real if real else values, error, outcome.converged, stats, description, axes

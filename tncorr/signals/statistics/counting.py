@@ -108,7 +108,7 @@ def count_distribution(
     outcome = integral.measurement.converge(run, settings)
     outcome.announce("the count distribution")
     values, error = (part.reshape(axes.shape) for part in (outcome.estimate.values, outcome.error))
-    return Result(values, error, outcome.converged, outcome.stats, description, axes)
+    return Result(values, error, outcome.converged, outcome.stats(), description, axes)
 
 
 def _folded(engine: Engine, integral: Integral, first: int, size: int) -> tuple[Array, list[float]]:
@@ -192,7 +192,7 @@ def waiting_times(
     values, error = (
         scale * part.reshape(axes.shape) for part in (outcome.estimate.values, outcome.error)
     )
-    return Result(values, error, outcome.converged, outcome.stats, description, axes)
+    return Result(values, error, outcome.converged, outcome.stats(scale), description, axes)
 
 
 def _require_counter(model: Model, name: str, what: str) -> None:

@@ -104,7 +104,7 @@ def cumulants(
         outcome.estimate.values * units,
         outcome.error * units,
         outcome.converged,
-        outcome.stats,
+        outcome.stats(units),
         description,
         axes,
     )

@@ -88,7 +88,7 @@ def log_generating_function(
         values.reshape(axes.shape),
         (outcome.error * unit).reshape(axes.shape),
         outcome.converged,
-        outcome.stats,
+        outcome.stats(unit),
         description,
         axes,
     )
@@ -113,10 +113,8 @@ def _constant(integral: Integral, j: float) -> tuple[Run, float]:
             return state.log_trace[0], 1 + min(strength * duration, abs(state.log_trace[0])), 0.0
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt)
         for means, left in state.settling():
-            value, noise = (
-                float((tilt.coefficients * means).sum()),
-                engine.accuracy + engine.diagnostics.error_floor / 3,
-            )
+            value = float((tilt.coefficients * means).sum())
+            noise = engine.accuracy + engine.diagnostics.error_floor / 3
             if engine.diagnostics.capped or (
                 left[0] <= noise and state.time >= integral.relaxation
             ):

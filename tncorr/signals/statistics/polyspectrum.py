@@ -114,7 +114,7 @@ def polyspectrum(
     values, error = (
         unit * part.reshape(axes.shape) for part in (outcome.estimate.values + 0j, outcome.error)
     )
-    return Result(values, error, outcome.converged, outcome.stats, description, axes)
+    return Result(values, error, outcome.converged, outcome.stats(unit), description, axes)
 
 
 def parse_frequencies(names: Any, omegas: Sequence[Any]) -> tuple[tuple[str, ...], Array, Axes]:

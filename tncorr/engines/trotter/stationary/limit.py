@@ -15,12 +15,12 @@ import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Engine, Target
 from tncorr.engines.trotter.settings import RunSettings, run_settings
-from tncorr.engines.trotter.stationary.conservation import Conservation, conservation
 from tncorr.engines.trotter.stationary.relaxation import Relaxation
+from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.vector import Vector
@@ -36,6 +36,8 @@ _WARM_UP = Trotter(max_bond=16), Target(1e-2)
 _WARM_UP_STRETCH, _WARM_UP_STRETCHES, _WARM = 16.0, 8, 0.05
 """A rough evolution comes first, until one scaled stretch changes so little. While a whole chain
 is far from rest its norm changes at an extensive rate, which no shift of a sweep outweighs."""
+_TILT = 0.35 * (1 + 1j) / 2**0.5
+"""The amplitude of the neighbouring level in a generic start."""
 _CYCLE_STRETCH, _CYCLE_STRETCHES = 32.0, 400
 _MET = 0.02
 """Two states this close count as one; error control measures what is left between them."""
@@ -46,6 +48,7 @@ _AT_REST = 1e-12
 """A drift below this fraction of the rate is rounding."""
 _LONGEST_SCALED_TIME = 3e4
 """A state that still moves after this is given up: it takes minutes."""
+_INSTEAD = "use Exact(), make the slow process faster, or use evolve()"
 
 
 class SteadyStates:
@@ -54,22 +57,20 @@ class SteadyStates:
     def __init__(self, system: ChainSystem, max_bond: int, progress: Progress) -> None:
         self._system, self._max_bond, self._progress = system, max_bond, progress
         self.dissipative = bool(system.generator.dissipative.any())
+        self.modes = ChainSlowModes(system)
 
     @cached_property
     def _cores(self) -> list[Array]:
-        # What a driven generator conserves at an arbitrary time, it conserves at all times.
-        line = self._system.timeline
-        busiest = int(line.rates.argmax())
-        time = float(line.edges[busiest : busiest + 2] @ [0.618, 0.382]) if line.drives else 0.0
-        return mpo.compress(self._system.mpo(self._system.generator, time)).cores
+        return mpo.compress(self._system.mpo(self._system.generator, 0.0)).cores
 
-    @cached_property
-    def conservation(self) -> Conservation:
-        return conservation(self._system.generator, self._cores, self._system.rate)
+    @property
+    def assumed(self) -> RunDiagnostics:
+        """What a run rests on once it has used the slowest rate."""
+        return RunDiagnostics(assumes=frozenset([self.modes.assumption]))
 
     @cached_property
     def _relaxations(self) -> list[Relaxation]:
-        """From the start, and from all sites in their lowest or in their highest level."""
+        """From the start, and from all sites near their lowest or their highest level."""
         system = self._system
         main = self._warmed_up(system.density)
         main.settle(_TRIAL_ACCURACIES[0], self._max_bond)
@@ -79,15 +80,22 @@ class SteadyStates:
             distance = largest_difference(sites, main.marginals)
             return distance > _FAR and not system.moving_sites(sites, system.everywhere), distance
 
-        extreme = max(([_level(dim, level) for dim in system.dims] for level in (0, -1)), key=merit)
-        return [main, self._warmed_up(Product(extreme))]
+        level = max((0, -1), key=lambda level: merit(self._extreme(level)))
+        is_dark, _ = merit(self._extreme(level))
+        return [main, self._warmed_up(Product(self._extreme(level, tilted=not is_dark)))]
+
+    def _extreme(self, level: int, tilted: bool = False) -> list[Array]:
+        """All sites in their first or last level. A tilt gives the start a share of every mode."""
+        # Fermions have no coherence between neighbouring levels.
+        tilt = _TILT * (tilted and not self._system.generator.incidence.has_strings)
+        return [_near_level(dim, level, tilt) for dim in self._system.dims]
 
     def _warmed_up(self, density: Representation) -> Relaxation:
         states = self._roughly_evolved(density, _WARM_UP_STRETCH, _WARM_UP_STRETCHES)
         for before, plain in pairwise(states):
             if largest_difference(before.neighbours(), plain.neighbours()) < _WARM:
                 break
-        return Relaxation(self._cores, plain, self._system.rate, self._progress)
+        return Relaxation(self._cores, plain, self._system.rate, self.modes.slowest, self._progress)
 
     def _roughly_evolved(self, density: Representation, scaled: float, count: int) -> Iterator[Mps]:
         """The state, and what it is after each of so many stretches."""
@@ -110,20 +118,20 @@ class SteadyStates:
         return cycle.period * math.ceil(duration / cycle.period - 1e-9) if cycle else duration
 
     @cached_property
-    def _forgetting(self) -> float:
-        """The rate at which the lowest and the highest level come to one cycle, or else 0."""
-        system, before = self._system, math.inf
-        starts = (Product([_level(dim, level) for dim in system.dims]) for level in (0, -1))
+    def _forgets(self) -> bool:
+        """Whether two opposite starts come to one cycle."""
+        before = math.inf
+        starts = (Product(self._extreme(level, tilted=True)) for level in (0, -1))
         runs = (self._roughly_evolved(s, _CYCLE_STRETCH, _CYCLE_STRETCHES) for s in starts)
         for count, pair in enumerate(zip(*runs, strict=True)):
             distance = largest_difference(*(state.neighbours() for state in pair))
             if count and distance < _MET:
-                return -math.log(_MET) / self._whole_periods(_CYCLE_STRETCH / system.rate) / count
+                return True
             if count % 8 == 0:
                 if distance > _APPROACH * before:
                     break
                 before = distance
-        return 0.0
+        return False
 
     @cached_property
     def spread(self) -> float:
@@ -145,56 +153,62 @@ class SteadyStates:
         relaxation, truncation = self._relaxations[settings.reference], settings.truncation
         cutoff = None if settings.method.cutoff is None else truncation.cutoff
         found = relaxation.settle(settings.accuracy, truncation.max_bond, cutoff)
-        return relaxation.state, relaxation.residual, found
+        return relaxation.state, relaxation.residual, found | self.assumed
 
     def evolved(self, engine: Engine, state: Vector) -> tuple[Vector, float, RunDiagnostics]:
         """Evolve in stretches until the changes are small and do not grow with the stretch.
 
         Also gives the last change per unit time.
         """
-        rate, (conserves, slowest) = self._system.rate, self.conservation
+        rate, slowest = self._system.rate, self.modes.slowest
         stretch, elapsed, previous, calm = 32 / rate, 0.0, math.inf, 0
-        if engine.planner.driven and self.dissipative and self._forgetting:
-            conserves, slowest = True, self._forgetting
+        # Why the start matters is known, or else it was seen not to matter.
+        explained = engine.planner.driven and self.dissipative and self._forgets
+        explained = explained or self.modes.conserves
         while True:
             stretch = self._whole_periods(stretch)
             (moved,) = engine.propagate(state, 0.0, [stretch])
-            change, state, elapsed = moved.distance(state.mps), moved, elapsed + stretch
+            # Truncation can suppress a slow process, which then shows in the discarded weight.
+            change = moved.distance(state.mps) + moved.mps.discarded - state.mps.discarded
+            state, elapsed = moved, elapsed + stretch
             noise = engine.accuracy / 3 + engine.diagnostics.error_floor / 3
             calm = calm + 1 if change <= min(noise, 1.1 * previous) else 0
             # The slowest decay would have gone on for this many stretches.
-            hidden = change / min(1.0, slowest * stretch)
+            hidden = min(change / min(1.0, slowest * stretch), WORST_ERROR)
             settled = hidden <= engine.accuracy / 100 or (calm >= 2 and hidden <= noise)
-            if (conserves and settled) or change <= _AT_REST * rate * stretch:
-                return state, change / stretch, RunDiagnostics(hidden)
-            creeping = change > _APPROACH * previous and change < _MET / 10
-            if not conserves and creeping:
+            if (explained and settled) or change <= _AT_REST * rate * stretch:
+                return state, change / stretch, expecting(tail=hidden) | self.assumed
+            creeping = _APPROACH * previous < change < _MET / 10
+            if creeping and slowest * _LONGEST_SCALED_TIME < rate:
+                failure = (
+                    f"a mode relaxes at a rate of only about {slowest:.1g}, so the state reached "
+                    f"at t = {elapsed:.3g} may be metastable: {_INSTEAD}"
+                )
+                return state, change / stretch, expecting(failure, tail=WORST_ERROR)
+            if creeping and not explained:
                 failure = (
                     "another start relaxes elsewhere and no conserved quantity was found to "
                     f"explain that, so the state reached at t = {elapsed:.3g} may be metastable: "
-                    "use Exact(), make the slow process faster, or use evolve()"
+                    + _INSTEAD
                 )
-                return (
-                    state,
-                    change / stretch,
-                    RunDiagnostics(2.0 if engine.planner.driven else self.spread, failure=failure),
-                )
+                spread = WORST_ERROR if engine.planner.driven else self.spread
+                return state, change / stretch, expecting(failure, tail=spread)
             hopeless = not self.dissipative or engine.diagnostics.capped
             if hopeless or rate * elapsed > _LONGEST_SCALED_TIME:
-                floor = min(2.0, max(1000 * change, 30 * hidden))
                 failure = (
                     f"the state still changes by {change:.1g} at t = {elapsed:.3g}: add "
                     "dissipation, use Exact(), or pass a start closer to the steady state"
                 )
-                return (
-                    state,
-                    change / stretch,
-                    RunDiagnostics(floor, abandoned=floor >= 1, failure=failure),
-                )
+                found = expecting(failure, tail=WORST_ERROR)
+                return state, change / stretch, found._replace(abandoned=True)
             if change > previous / 3 or calm:
                 stretch *= 1.5
             previous = change
 
 
-def _level(dim: int, level: int) -> Array:
-    return np.asarray(to_components(np.diag(np.eye(dim)[level]).ravel(), 0).real)
+def _near_level(dim: int, level: int, tilt: complex) -> Array:
+    """The first or the last level, with some of its neighbour. On a qubit the two are opposite."""
+    ket = np.zeros(dim, dtype=complex)
+    ket[:2] = 1, tilt if level == 0 else -np.conj(tilt)
+    ket = (ket if level == 0 else ket[::-1]) / np.linalg.norm(ket)
+    return np.asarray(to_components(np.outer(ket, ket.conj()).ravel(), 0).real)

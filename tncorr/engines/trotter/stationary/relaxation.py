@@ -12,7 +12,8 @@ import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
+from tncorr.engines.errors import ErrorTerms
 from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
 from tncorr.network.mps import Mps, Truncation
@@ -36,10 +37,13 @@ _UNPHYSICAL = 3.0
 
 
 class Relaxation:
-    """A state that can be taken further at any time. `rate` bounds that of the generator."""
+    """A state that can be taken further at any time, given the fastest and the slowest rate."""
 
-    def __init__(self, cores: Sequence[Array], start: Mps, rate: float, progress: Progress) -> None:
-        self._cores, self._start, self._rate, self._progress = cores, start, rate, progress
+    def __init__(
+        self, cores: Sequence[Array], start: Mps, rate: float, slowest: float, progress: Progress
+    ) -> None:
+        self._cores, self._start, self._progress = cores, start, progress
+        self._rate, self._slowest = rate, slowest
         self._largest_shift = _LARGEST_SHIFT * rate
         self._begin()
 
@@ -81,7 +85,7 @@ class Relaxation:
             digits = -math.log10(min(max(self._change, accuracy), 1))
             self._progress.report("digits", digits, -math.log10(accuracy), self.state.bond)
         return RunDiagnostics(
-            min(self._change, 2.0),
+            ErrorTerms(tail=min(self._change, WORST_ERROR)),
             bond=self.state.bond,
             discarded=self._solver.discarded,
             capped=self._solver.capped and self._bond >= max_bond,
@@ -106,7 +110,9 @@ class Relaxation:
             return self._begin()
         self._recent.append(pairs)
         *_, step = changes = [largest_difference(pairs, old) for old in list(self._recent)[:-1]]
-        self._change = max(changes) if len(changes) == _WINDOW else math.inf
+        # A pass moves a mode by its rate over the shift, so the slowest has more than this to go.
+        to_come = max(1.0, shift / (_WINDOW * self._slowest))
+        self._change = to_come * max(changes) if len(changes) == _WINDOW else math.inf
         self._cutoff = min(self._cutoff, step * _CUTOFF_PER_CHANGE)
         self._changes.append(step)
         if self._solver.capped and self._bond < max_bond and self._bond_is_spent():

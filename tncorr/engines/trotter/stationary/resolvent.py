@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import RunDiagnostics, expecting
+from tncorr.engines.errors import TAIL_SHARE
 from tncorr.engines.protocol import Engine, Resolvent, is_unresolved
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.tail import Snapshots
@@ -30,9 +31,8 @@ from tncorr.physics.superoperators import Superoperator
 _SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
 _MOST_PANELS = 300
-_SHARED_ERROR = 2.0
-"""The multiple of the accuracy that two runs may lose alike. A slow mode too faint to be resolved
-is missing from each panel's total, which therefore looks settled. Empirical."""
+_LONGEST_SCALED_LIFETIME = 3e4
+"""A mode that lives longer could carry a spectrum with an amplitude that no run resolves."""
 _RESIDUAL = 10.0
 """The multiple of the noise that the modes may leave unexplained. It keeps a correlator that is
 quiet, while its operator is on the way to an echo, from passing for settled. Empirical."""
@@ -78,11 +78,11 @@ def resolvent(
                 "write the model in a rotating frame, or use correlator() at finite lags"
             )
         elif found.plateaus.any() and np.abs(omega).min() * found.lag < 10:
-            conserves, slowest = steady.conservation
+            slowest = steady.modes.slowest
             hidden = (
                 slowest * found.lag * np.abs(found.plateaus).max() < _RESIDUAL * engine.accuracy
             )
-            if hidden or not conserves:
+            if hidden or not steady.modes.conserves:
                 change = change + np.abs(found.plateaus).max() / (
                     slowest + np.abs(np.append(omega, 0))
                 )
@@ -97,8 +97,31 @@ def resolvent(
             np.maximum(error, change[:-1]),
         )
         reached = max(reached, found.lag)
-    diagnostics = RunDiagnostics(_SHARED_ERROR * engine.accuracy, failure=failure)
+    if not reached:
+        return Resolvent(values, plateaus, lifetimes, error, reached), RunDiagnostics()
+    # A mode too faint to show in the snapshots is missing from the tail, however long it lives.
+    slowest_lines = _limited(steady.modes.lifetimes(omega), omega, engine.planner.rate)
+    lifetimes = np.maximum(lifetimes, TAIL_SHARE * slowest_lines)
+    failure = failure or _too_narrow(slowest_lines, omega, values, engine.planner.rate)
+    diagnostics = expecting(failure, tail=engine.accuracy) | steady.assumed
     return Resolvent(values, plateaus, lifetimes, error, reached), diagnostics
+
+
+def _limited(lifetimes: Array | float, omega: Array, rate: float) -> Array:
+    """Beyond the model's own frequencies, errors oscillate away instead of adding up."""
+    return np.asarray(1 / np.maximum(np.abs(omega) / 2 - rate, 1 / lifetimes))
+
+
+def _too_narrow(lifetimes: Array, omega: Array, values: Array, rate: float) -> str:
+    """The reason to give up, if a line could matter that is too faint and narrow to find."""
+    worst = lifetimes.argmax()
+    if lifetimes[worst] <= _LONGEST_SCALED_LIFETIME * max(1 / rate, np.abs(values).max()):
+        return ""
+    return (
+        f"a mode that lives for about {lifetimes[worst]:.1g} may have a narrow line at "
+        f"|ω| = {abs(omega[worst]):.3g}, which is too slow to follow on a chain: "
+        "use Exact(), make the slow process faster, or leave that frequency out"
+    )
 
 
 def _extrapolations(
@@ -149,8 +172,7 @@ def _extrapolations(
         tail = np.einsum("wm,wn,mnc->wc", sums, moments(spacing), shapes[damped], optimize=True)
         total = integral - unit[:, None] * plateaus + np.exp(1j * omega * lag)[:, None] * tail
         lasting = spacing * np.abs(sums[:, modes.sizes[damped] > noise]).max(axis=1, initial=0)
-        # Beyond the model's own frequencies, errors oscillate away instead of adding up.
-        lifetimes = 1 / np.maximum(np.abs(omega) / 2 - rate, 1 / (lag + lasting)) / 4
+        lifetimes = TAIL_SHARE * _limited(lag + lasting, omega, rate)
         left = modes.residual + modes.sizes[~constant & ~damped].sum()
         yield _Extrapolation(lag, total, plateaus, lifetimes, left <= _RESIDUAL * noise)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.protocol import CONSERVED, Engine, Response, Tilt
 from tncorr.engines.tilted import TiltedState
 from tncorr.engines.trotter.stationary.limit import SteadyStates
@@ -16,26 +16,24 @@ def relaxed_response(
     engine: Engine, steady: SteadyStates, tilt: Tilt, omega: Array
 ) -> tuple[Response, RunDiagnostics]:
     """`Engine.response`, and what it has left unsettled."""
-    conserves, slowest = steady.conservation
-    if conserves or not steady.dissipative:
+    if steady.modes.conserves or not steady.dissipative:
         pairs = np.tile(np.arange(len(tilt.insertions))[:, None], 2)
         if engine.resolvent(tilt.insertions, pairs, np.zeros(1)).plateaus.any():
             raise ValueError(CONSERVED)
     rows, found = [], RunDiagnostics()
     for frequencies in omega:
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt, frequencies)
-        for means, left in state.settling(slowest):
+        for means, left in state.settling():
             # All orders are truncated together.
             size, scaled = max(1.0, np.abs(means).max()), state.time * engine.planner.rate
             noise = engine.accuracy + engine.diagnostics.error_floor / 3
-            # A slower decay than has been seen would go on for longer.
-            unsettled = float(left.max()) / size / min(1.0, slowest * state.time)
+            unsettled = float(left.max()) / size
             if unsettled <= noise or engine.diagnostics.capped or scaled > _LONGEST_SCALED_TIME:
                 break
         failure = bool(unsettled > noise and not engine.diagnostics.capped) * (
             f"the correlations have not decayed by the time {state.time:.3g}: give a duration, "
             "add dissipation, or use Exact()"
         )
-        found |= RunDiagnostics(unsettled, failure=failure)
+        found |= expecting(failure, tail=unsettled)
         rows.append((means, np.full(len(tilt.algebra), size)))
     return Response(*map(np.array, zip(*rows, strict=True))), found

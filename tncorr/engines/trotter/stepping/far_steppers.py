@@ -4,6 +4,7 @@ import math
 from functools import cached_property, partial
 
 from tncorr.common.arrays import Array
+from tncorr.engines.errors import STEP_SHARE
 from tncorr.engines.protocol import REFERENCE_LOOSENESS
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.stepping.steppers import Callback, GateStepper, Stepper, StepPlan
@@ -101,7 +102,7 @@ class SeriesStepper(Stepper):
     def _widen(self, vector: Mps, duration: float, bounds: Bounds) -> range:
         """Make the vector's window the stretch of an MPO for this time, and return it."""
         (sites, dropped), size = self._reach(vector, duration, bounds), constants.HULL_STEP
-        vector.overlap_error = (vector.overlap_error**0.5 + dropped) ** 2
+        vector.left_out += dropped
         first, stop = sites.start // size * size, -(-sites.stop // size) * size
         vector.cover(max(first, bounds.allowed.start), min(stop, bounds.allowed.stop))
         return range(vector.first, vector.stop)
@@ -181,13 +182,14 @@ class MixedStepper(SeriesStepper):
         step = min((accuracy / square) ** 0.5 / far, scale / rate * (accuracy * rate / far) ** 0.25)
         if self._order or step * rate < constants.SHORTEST_KICK_STEP:
             return super().plan(duration, rate, bounds)
-        # Where one step is all that both runs take, their difference cannot show its error.
-        longest, margin = constants.LONE_KICK_STEP
-        steps = max(math.ceil(duration / step * (1 - 1e-9)), 2) if duration > longest * step else 1
-        known = margin * accuracy * (duration / step) ** 2 * (steps == 1)
-        steps = -(-steps // 2) if settings.reference else steps
+        steps = math.ceil(duration / step * (1 - 1e-9))
+        steps = max(steps, 2) if duration > constants.SHORT_STEP * step else 1
+        expected = STEP_SHARE * accuracy * (duration / steps / step) ** 2
+        if settings.reference:
+            # It must differ from the main run even where that takes a single step.
+            steps = math.ceil(steps / 2) if steps > 1 else 2
         half = self._gates.plan(duration / steps / 2, rate, bounds)
-        return half._replace(steps=steps, known_error=half.known_error + known, substeps=half.steps)
+        return half._replace(steps=steps, error=half.error + expected, substeps=half.steps)
 
     def advance(
         self,

@@ -7,21 +7,18 @@ from functools import cache, partial
 
 from tncorr.common.arrays import EPSILON
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.trotter import constants
-from tncorr.engines.trotter.error_floor import Amplification, truncation_floor
-from tncorr.engines.trotter.polarisation import Polarisation
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stepping.far_steppers import MixedStepper, SeriesStepper
 from tncorr.engines.trotter.stepping.steppers import GateStepper, Stepper
 from tncorr.engines.trotter.stepping.translation import Translations
 from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.truncation.polarisation import Polarisation
+from tncorr.engines.trotter.truncation.visible import Amplification, visible_truncation
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.mps import Mps
 from tncorr.physics.sources import Source
-
-WORST_ERROR = 2.0
-"""Two overlaps of unit size cannot differ by more."""
 
 
 class Propagator:
@@ -84,8 +81,8 @@ class Propagator:
                 moved.append(vector)
                 if len(moved) == len(times):
                     self._translations.keep(origin, start, times, range(*touched), moved)
-            floor = min(amplification.error, WORST_ERROR)
-            yield vector, found | RunDiagnostics(floor, trace_drift=drift)
+            amplified = expecting(truncation=min(amplification.error, WORST_ERROR))
+            yield vector, found | amplified._replace(trace_drift=drift)
 
     def _cross(
         self,
@@ -103,7 +100,7 @@ class Propagator:
         step, done, chunk = (end - begin) / plan.steps, 0, constants.FIRST_CHUNK
         # An ordinary step's expected error is that of a whole evolution, however it is cut up.
         joined = math.hypot if plan.interaction_picture else max
-        vector = replace(vector, step_error=joined(vector.step_error, plan.known_error))
+        vector = replace(vector, step_error=joined(vector.step_error, plan.error))
         found = RunDiagnostics(
             step=abs(step), scaled_step=min(abs(step) * rate, settings.scaled_step)
         )
@@ -112,9 +109,14 @@ class Propagator:
             count = min(plan.steps - done, plan.steps if last is None else checked + chunk - done)
             if self._may_scramble(vector):
                 count = min(count, 2)
-                if vector.mps.largest_bond > constants.SCRAMBLED_BOND:
-                    found |= RunDiagnostics(truncation_floor(vector, 0.0, by_gates=True))
+                if vector.mps.largest_bond > constants.SCRAMBLED_BOND and self._system.scrambles:
+                    found |= expecting(truncation=visible_truncation(vector, 0.0, by_gates=True))
                     before, checked = (vector := vector.as_scrambled()), done
+            ageing = (
+                self._system.coupling * abs(step) * (vector.weight < 1) * (not vector.scrambled)
+            )
+            if ageing:
+                count = min(count, math.ceil(vector.lost.age_to_sample / ageing))
             here, share = begin + done * step, plan.cutoff_share * vector.cutoff_share
             mps = steppers(vector.weight).advance(
                 vector.mps,
@@ -125,7 +127,11 @@ class Propagator:
                 partial(after_layer, vector.weight),
             )
             vector, done = replace(vector, mps=mps), done + count
-            found |= RunDiagnostics(max(vector.step_error, EPSILON * rate * abs(done * step)))
+            if ageing:
+                truncation = settings.truncation.scaled(share)
+                lost = vector.lost.after(count * ageing, mps, vector.weight, truncation)
+                vector = replace(vector, lost=lost)
+            found |= expecting(step=vector.step_error, rounding=EPSILON * rate * abs(done * step))
             if last is None or done - checked < chunk:
                 continue
             if vector.untouched:
@@ -134,7 +140,7 @@ class Propagator:
             chunks_left = abs(last - (begin + done * step)) / abs(chunk * step)
             change = vector.distance(before.mps) * chunks_left
             if chunks_left > 1 and change < settings.accuracy / 4:
-                return vector, found | RunDiagnostics(change), True
+                return vector, found | expecting(tail=change), True
             before, checked, chunk = vector, done, chunk + chunk // 2
             hopeless = done > constants.PATIENCE and plan.steps - done > constants.MOST_STEPS
             if hopeless and settings.method.dt is None:
@@ -143,7 +149,7 @@ class Propagator:
                     "many. Use Exact(), loosen rtol, eliminate the fast terms from the model, "
                     "or set Trotter(dt=...) to go on regardless"
                 )
-                found |= RunDiagnostics(WORST_ERROR, abandoned=True, failure=failure)
+                found |= expecting(failure, tail=WORST_ERROR)._replace(abandoned=True)
                 return vector, found, True
         return vector, found, False
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
+from tncorr.engines.errors import STEP_SHARE
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.system import ChainSystem
@@ -14,7 +15,7 @@ from tncorr.network.mps import Mps
 from tncorr.network.steps.clusters import LARGEST
 from tncorr.network.steps.gates import Exponentials
 from tncorr.network.steps.interaction_picture import InteractionGates
-from tncorr.network.steps.schemes import BLANES_MOAN, STRANG, Scheme
+from tncorr.network.steps.schemes import BLANES_MOAN, OMELYAN_ERROR, STRANG, Scheme
 from tncorr.network.steps.tebd import Bounds, trotter_steps
 from tncorr.physics.sources import Source
 
@@ -27,7 +28,8 @@ class StepPlan(NamedTuple):
     steps: int
     scheme: Scheme = STRANG
     cutoff_share: float = 1.0
-    known_error: float = 0.0
+    error: float = 0.0
+    """What the steps are expected to cost, even if a reference run agrees with them."""
     interaction_picture: bool = False
     substeps: int = 0
     """With far terms, the steps of gates from one kick to the next."""
@@ -89,16 +91,13 @@ class GateStepper(Stepper):
             return long
         fraction = duration * rate / (steps * settings.scaled_step)
         expected = (duration * rate / steps / settings.step_scale) ** 4
-        usual, short = (
-            k * expected * (settings.order != 2) for k in constants.EXPECTED_ERROR_SHARES
-        )
+        usual = STEP_SHARE * expected * (settings.order != 2)
         # The clocks of the reference's short scheme leave the step, where a drive may jump.
         if fraction > constants.SHORT_STEP or settings.method.cutoff is not None or self._driven:
-            return StepPlan(steps, settings.scheme, known_error=usual)
+            return StepPlan(steps, settings.scheme, error=usual)
         share = (fraction / constants.SHORT_STEP) ** constants.SHORT_CUTOFF_EXPONENT
-        return StepPlan(
-            steps, settings.short_scheme, max(share, constants.LEAST_CUTOFF_SHARE), short
-        )
+        share = max(share, constants.LEAST_CUTOFF_SHARE)
+        return StepPlan(steps, settings.short_scheme, share, OMELYAN_ERROR * usual)
 
     def _long_steps(self, duration: float, steps: int, bounds: Bounds) -> StepPlan | None:
         """Far fewer steps than the rate calls for, if every cluster of sites allows that."""

@@ -34,6 +34,12 @@ class Polarisation:
             self._sites[site] = _physical(np.array([start, *rows]))
         return self._sites[site]
 
+    def largest(self, sites: range, time: float) -> float:
+        """The mean length of these sites' Bloch vectors, when it is largest from `time` on."""
+        lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sites], axis=0)
+        times = np.linspace(0, self._system.duration, len(lengths))
+        return float(lengths[times > time].max(initial=np.interp(time, times, lengths)))
+
     @cached_property
     def _later(self) -> list[tuple[dict[int, Array], float]]:
         states = [] if self._system.keeps_marginals else self._evolution()

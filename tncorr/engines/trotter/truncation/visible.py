@@ -6,23 +6,30 @@ from collections.abc import Callable
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.engines import errors
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.basis import weights
 from tncorr.network.mps import Mps
 
 
-def truncation_floor(vector: Vector, cutoff: float, by_gates: bool) -> float:
+def visible_truncation(vector: Vector, cutoff: float, by_gates: bool) -> float:
     """What the weight discarded from a vector can do to a local overlap."""
     mps = vector.mps
-    dropped = math.sqrt(mps.discarded) / (constants.SCRAMBLED_CUTOFF if vector.scrambled else 1)
-    if by_gates and not mps.absolute:
-        # A state is truncated all along the chain, but a local insertion sees only what is near.
-        dropped *= min(1.0, 2 / math.sqrt(len(mps.tensors)))
+    dropped = math.sqrt(mps.discarded)
+    if mps.capped:
+        return dropped
+    dropped *= math.sqrt(near_share(vector, by_gates))
     if not vector.backward:
         dropped /= vector.cutoff_share
-    few = min(dropped, constants.FEW_CUTOFFS[not by_gates] * cutoff)
-    return max(math.sqrt(mps.overlap_error), dropped / constants.VISIBLE_DISCARDED, few)
+    few = min(dropped, errors.FEW_CUTOFFS * cutoff)
+    return max(math.sqrt(mps.overlap_error), errors.VISIBLE_SHARE * dropped, few)
+
+
+def near_share(vector: Vector, by_gates: bool) -> float:
+    """Of what is discarded all along a window, a local overlap sees only the part near it."""
+    evenly = vector.scrambled or (by_gates and not vector.mps.absolute)
+    return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if evenly else 1.0
 
 
 class Amplification:
@@ -41,13 +48,12 @@ class Amplification:
     def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
         """`marginals` gives a site's components, with a row for each time."""
         self._layers += 1
-        if self._layers % constants.LAYERS_BETWEEN_CHECKS or not observable.discarded:
+        if self._layers % constants.LAYERS_PER_STEP or not observable.discarded:
             return
         ratio = _size_over_norm(observable, weight, marginals)
         larger, dropped = max(ratio, self._ratio), observable.discarded - self._discarded
-        usual, full = constants.USUAL_AMPLIFICATION, constants.FULL_AMPLIFICATION
-        share = min(max((larger - usual) / (full - usual), 0), 1)
-        self.error = math.hypot(self.error, share * larger * math.sqrt(max(dropped, 0)))
+        unusual = max(larger - errors.USUAL_AMPLIFICATION, 0)
+        self.error = math.hypot(self.error, unusual * math.sqrt(max(dropped, 0)))
         self._discarded, self._ratio = observable.discarded, ratio
 
 

@@ -1,0 +1,1 @@
+"""What truncation does to a signal, where comparing two runs could miss it."""

@@ -1,0 +1,96 @@
+"""What it costs to weight long operator strings down while truncating.
+
+The discarded weight is measured in the weighted norm, in which a long string is nearly free. Both
+runs drop such strings alike. Their plain norm tells how much of a signal they could carry.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tncorr.network.basis import weights
+from tncorr.network.mps import Mps, Truncation
+
+_FIRST_AGE = 2.0
+"""A vector is sampled when it first loses something, at this age, and whenever its age doubles."""
+_TRIAL_CUTOFFS, _LEAST_TRIAL_CUTOFF = 3.0, 1e-5
+"""A trial drops what is next in line to go, and enough for its squared norm to exceed rounding."""
+
+
+class LostStrings(NamedTuple):
+    """The squared plain norm of what a vector has lost, from samples of its ratio to the weighted.
+
+    An age is a time multiplied by the coupling.
+    """
+
+    age: float = 0.0
+    sampled_at: float = 0.0
+    ratio: float = 1.0
+    weighted_then: float = 0.0
+    plain_then: float = 0.0
+
+    @property
+    def age_to_sample(self) -> float:
+        """How much older the vector may get before the next sample."""
+        return max(2 * self.sampled_at, _FIRST_AGE) - self.age
+
+    def plain(self, mps: Mps) -> float:
+        return self.plain_then + self.ratio * max(mps.discarded - self.weighted_then, 0.0)
+
+    def after(self, age: float, mps: Mps, weight: float, truncation: Truncation) -> "LostStrings":
+        """For the same vector when it is older by `age`."""
+        older = self._replace(age=self.age + age)
+        if older.age_to_sample > 0 and (self.sampled_at or not mps.discarded):
+            return older
+        ratio = _ratio_of_norms(mps, weight, truncation) if mps.discarded else 1.0
+        plain = older._replace(ratio=max(ratio, self.ratio)).plain(mps)
+        return LostStrings(older.age, older.age, ratio, mps.discarded, plain)
+
+
+def seen_by_polarisation(weighted: float, plain: float, weight: float, length: float) -> float:
+    """How much more than their weighted norm a state sees of some strings, given both norms.
+
+    A state whose Bloch vectors have this `length` weights a string by that for each of its sites.
+    Hölder's inequality bounds the norm with that weight by the two that are known.
+    """
+    if length <= weight or plain <= weighted:
+        return 0.0
+    exponent = min(math.log(length / weight) / math.log(1 / weight), 1.0)
+    return weighted * ((plain / weighted) ** exponent - 1)
+
+
+def _ratio_of_norms(mps: Mps, weight: float, truncation: Truncation) -> float:
+    """The squared plain norm of what a trial truncation drops, over its squared weighted norm."""
+    if mps.vanishes:
+        return 1.0
+    whole = mps.copy()
+    last = len(whole.tensors) - 1
+    whole.move_centre(0 if 2 * whole.centre < last else last)
+    cutoff = max(_TRIAL_CUTOFFS * mps.relative(truncation.cutoff), _LEAST_TRIAL_CUTOFF)
+    kept = Mps(whole.outside, whole.first, list(whole.tensors), whole.centre)
+    kept.move_centre(last - whole.centre, Truncation(cutoff, truncation.max_bond, graded=True))
+    log_norm, lost = _plain_loss(whole, kept, weight)
+    # What is dropped is no shorter than the vector's typical string.
+    ratio = max(lost / kept.discarded, 1.0) if kept.discarded > (cutoff / 100) ** 2 else 1.0
+    return ratio * math.exp(min(log_norm, 700)) if mps.absolute else ratio
+
+
+def _plain_loss(whole: Mps, kept: Mps, weight: float) -> tuple[float, float]:
+    """The logarithm of the squared plain norm without the scale, and the fraction not kept."""
+    both = [(0, 0), (0, 1), (1, 1)]
+    environments, logarithm = [np.ones((1, 1))] * 3, 0.0
+    for site, pair in enumerate(zip(whole.tensors, kept.tensors, strict=True), whole.first):
+        # A site with ancillas repeats its components.
+        factors = np.resize(weights(len(whole.outside[site]), 1 / weight), (pair[0].shape[1], 1))
+        plain = [tensor * factors for tensor in pair]
+        environments = [
+            np.tensordot(plain[top], np.tensordot(environment, plain[bottom], 1), ((0, 1), (0, 1)))
+            for environment, (top, bottom) in zip(environments, both, strict=True)
+        ]
+        size = float(environments[0].trace())
+        environments = [environment / size for environment in environments]
+        logarithm += math.log(size)
+    _, mixed, own = (environment.item() for environment in environments)
+    scale = math.exp(kept.log_scale)
+    return logarithm, 1 - 2 * scale * mixed + scale**2 * own
