@@ -59,8 +59,12 @@ def smooth_correlators(
     return values, reduce(or_, (diagnostics for _, diagnostics in found.values()))
 
 
-def joint_cumulant(moment: Callable[[tuple[int, ...]], Array], legs: tuple[int, ...]) -> Array:
-    """From the moments of the legs' subsets."""
+def joint_cumulant(
+    moment: Callable[[tuple[int, ...]], Array],
+    legs: tuple[int, ...],
+    sign: Callable[[tuple[int, ...], tuple[int, ...]], Array | int] = lambda block, rest: 1,
+) -> Array:
+    """From the moments of the legs' subsets. `sign` is that of moving a block before the rest."""
 
     @cache
     def cumulant(legs: tuple[int, ...]) -> Array:
@@ -70,7 +74,8 @@ def joint_cumulant(moment: Callable[[tuple[int, ...]], Array], legs: tuple[int, 
         for size in range(len(legs) - 1):
             for partners in combinations(legs[1:], size):
                 rest = tuple(leg for leg in legs[1:] if leg not in partners)
-                total = total - cumulant((legs[0], *partners)) * moment(rest)
+                block = (legs[0], *partners)
+                total = total - sign(block, rest) * cumulant(block) * moment(rest)
         return total
 
     return cumulant(legs)

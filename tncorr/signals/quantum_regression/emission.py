@@ -16,11 +16,17 @@ from tncorr.engines.methods import Method
 from tncorr.engines.protocol import Engine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
+from tncorr.physics.terms import Terms
 from tncorr.results.axes import detector_axes, value_axes
 from tncorr.results.result import Result, empty_result
 from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Measurement, Settings
-from tncorr.signals.quantum_regression.multiplication import parse_operators, real_parts
+from tncorr.signals.quantum_regression.multiplication import (
+    Operators,
+    chained,
+    parse_operators,
+    real_parts,
+)
 
 
 def emission_spectrum(
@@ -42,7 +48,8 @@ def emission_spectrum(
     Args:
         model: The chain. It must not depend on time.
         state: A stationary state.
-        c: The emitting operator. A list adds a leading axis.
+        c: The emitting operator. A list adds a leading axis. An odd fermion operator evolves as
+            in `operator_correlator`.
         omega: Angular frequencies, of any shape.
         method: As in `correlator`.
         rtol: As in `spectrum`.
@@ -58,7 +65,9 @@ def emission_spectrum(
         Settings.checked(method, rtol, atol, progress),
         compiled(model).lindbladian,
     )
-    operators, frequencies = parse_operators(c, model.dims, "c"), checks.real_array(omega, "omega")
+    (operators,), fermions = parse_operators({"c": c}, model)
+    emitters = _with_parity(operators, fermions.parity() if fermions else ())
+    frequencies = checks.real_array(omega, "omega")
     listed = detector_axes([(operators.labels, operators.listed)], "operator")
     axes, description = (
         listed + value_axes("omega", frequencies),
@@ -71,7 +80,7 @@ def emission_spectrum(
     if 0 in axes.shape:
         return empty_result(description, axes)
     # Under the trace, the two real parts of ρ ↦ cρ also make up c†, with conjugate weights.
-    parts = [part for terms in operators.terms for part in real_parts(model.dims, terms, ())]
+    parts = [part for terms in emitters for part in real_parts(model.dims, terms, ())]
     weights, measurement.watched = np.array([1, -1j]), [insertion for _, insertion in parts]
     pairs = np.array(
         [(k + a, k + b) for k in range(0, len(parts), 2) for a in (0, 1) for b in (0, 1)]
@@ -106,6 +115,17 @@ def emission_spectrum(
         "elastic_weight": (found.elastic * scales).reshape(listed.shape).tolist()
     }
     return Result(values, error, outcome.converged, stats, description, axes)
+
+
+def _with_parity(operators: Operators, parity: Terms) -> list[Terms]:
+    """Each operator with Pc for its odd part c, which makes ⟨c†(τ) c(0)⟩ = tr[c†P Φ(Pcρ)].
+
+    An even and an odd part are uncorrelated, since a state of fermions commutes with P.
+    """
+    sums: list[Terms] = [() for _ in operators.scales]
+    for part in operators.parts:
+        sums[part.operator] += chained(parity, part.terms) if part.odd else part.terms
+    return sums
 
 
 @dataclass(frozen=True, kw_only=True)
