@@ -1,12 +1,13 @@
 """Rings, ladders, long range and cavities."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 
 import chains
 import numpy as np
-from measuring import Row, best_time, deviation, isolated, timed, within_budget
+from measuring import Row, best_time, deviation, isolated, remark, timed, unchecked, within_budget
 
 import tncorr as tc
 
@@ -50,7 +51,7 @@ def long_range(quick: bool) -> Iterator[Row]:
         (_, short), (building, long) = (isolated(partial(tail, n, power))[0] for n in (40, 400))
         yield Row(
             f"1/r^{power} on 400 sites: at most 3 times 40",
-            f"{long / short:.1f} times: {long:.1f} s",
+            f"{long / short:.1f} times: {long:.1f} s" + remark(math.nan),
             long <= 3 * short,
         )
         if power == 6:
@@ -74,13 +75,13 @@ def staggered_probe() -> float:
         detectors={"m": tc.Homodyne(probe)},
     )
     legs = ("m", 0.5), ("m", [0.5, 1, 2, 3])
-    return deviation(tc.correlator(model, chains.neel(32), *legs, rtol=1e-3))
+    return unchecked(tc.correlator(model, chains.neel(32), *legs, rtol=1e-3))
 
 
 def cavity(collective: bool) -> float:
     model = chains.cavity_and_spins(20, 20, collective)
     state = tc.product_state("0" + "1" * 20, model.dims)
-    return deviation(tc.correlator(model, state, ("n", 2), ("n", [2, 3, 4]), rtol=1e-3))
+    return unchecked(tc.correlator(model, state, ("n", 2), ("n", [2, 3, 4]), rtol=1e-3))
 
 
 def studies(quick: bool) -> Iterator[Row]:

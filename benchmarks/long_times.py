@@ -5,14 +5,14 @@ from functools import partial
 
 import chains
 import numpy as np
-from measuring import Row, best_time, deviation, within_budget
+from measuring import Row, best_time, deviation, remark, unchecked, within_budget
 
 import tncorr as tc
 
 
 def heisenberg(n: int, rate: float, duration: float, rtol: float) -> float:
     result = chains.hot_heisenberg(n, rate, np.linspace(0, duration, 5), rtol)
-    return deviation(result, chains.HOT_HEISENBERG if duration == 20 else None)
+    return deviation(result, chains.HOT_HEISENBERG) if duration == 20 else unchecked(result)
 
 
 def xx_chain(n: int, rate: float, duration: float) -> float:
@@ -25,7 +25,7 @@ def three_points() -> float:
     lags = np.linspace(0, 3, 16)
     legs = ("z16", 1), ("z17", 1 + lags[:, None]), ("z16", 1 + lags[:, None] + lags)
     result = tc.correlator(chains.xxz(32), chains.neel(32), *legs, connected=True, rtol=1e-3)
-    return deviation(result)
+    return unchecked(result)
 
 
 def transport(quick: bool) -> Iterator[Row]:
@@ -45,7 +45,7 @@ def zeno(ratio: float) -> float:
 
 def blockade(ratio: float) -> float:
     model, state = chains.blockaded(24, ratio), tc.product_state("1" * 24)
-    return deviation(tc.correlator(model, state, ("n", 1), ("n", [2, 3]), rtol=1e-3))
+    return unchecked(tc.correlator(model, state, ("n", 1), ("n", [2, 3]), rtol=1e-3))
 
 
 def stiffness(quick: bool) -> Iterator[Row]:
@@ -53,8 +53,8 @@ def stiffness(quick: bool) -> Iterator[Row]:
         misses, (mild, stiff) = zip(*(best_time(partial(run, r)) for r in (3, 100)), strict=True)
         yield Row(
             f"{label} at a ratio of 100: at most 5 times the cost at 3",
-            f"{stiff / mild:.1f} times: {stiff:.2g} s",
-            max(misses) <= 1 and stiff <= 5 * mild,
+            f"{stiff / mild:.1f} times: {stiff:.2g} s" + remark(*misses),
+            not any(miss > 1 for miss in misses) and stiff <= 5 * mild,
         )
 
 

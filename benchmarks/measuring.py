@@ -69,8 +69,8 @@ def within_budget(label: str, run: Callable[[], float], budget: float, memory: f
     if found is None:
         return Row(target, f"stopped after {20 + 3 * budget:g} s", False)
     miss, seconds = found
-    met = miss <= 1 and seconds < budget and peak < 1e9 * memory
-    return Row(target, f"{seconds:.2g} s, {peak / 1e9:.2f} GB" + "; wrong" * bool(miss > 1), met)
+    met = not miss > 1 and seconds < budget and peak < 1e9 * memory
+    return Row(target, f"{seconds:.2g} s, {peak / 1e9:.2f} GB" + remark(miss), met)
 
 
 def _warm(run: Callable[[], float]) -> tuple[float, float]:
@@ -82,9 +82,21 @@ def _warm(run: Callable[[], float]) -> tuple[float, float]:
     return timed(run)
 
 
-def deviation(result: Any, truth: Any = None) -> float:
-    """In units of the tolerance. Without a known truth, only convergence counts."""
-    if not result.converged or truth is None:
-        return 0.0 if result.converged else math.inf
+def deviation(result: Any, truth: Any) -> float:
+    """In units of the tolerance."""
+    if not result.converged:
+        return math.inf
     largest = max(map(abs, result.values.flat))
     return float(abs(result.values - truth).max() / largest / result.settings["rtol"])
+
+
+def unchecked(result: Any) -> float:
+    """For a result with no independent value to compare with: NaN, unless it has not converged."""
+    return math.nan if result.converged else math.inf
+
+
+def remark(*misses: float) -> str:
+    """What a row must say of its answers."""
+    if any(miss > 1 for miss in misses):
+        return "; wrong"
+    return "; converged, but not checked" if any(map(math.isnan, misses)) else ""

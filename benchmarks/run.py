@@ -1,6 +1,7 @@
 """Run the benchmarks, check their answers, and write a table and a picture.
 
-A target counts as met only if its answer is right. Run this on an otherwise idle machine.
+A target is not met if its answer is wrong, and a row says so if no independent value checks it.
+Run this on an otherwise idle machine.
 """
 
 import argparse

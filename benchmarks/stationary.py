@@ -1,13 +1,24 @@
 """Steady states and spectra: small systems beside QuTiP's solvers, and long chains."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import chains
 import numpy as np
-from measuring import TIME_LIMIT, Row, best_time, deviation, isolated, timed, within_budget
+from measuring import (
+    TIME_LIMIT,
+    Row,
+    best_time,
+    deviation,
+    isolated,
+    remark,
+    timed,
+    unchecked,
+    within_budget,
+)
 
 import tncorr as tc
 
@@ -101,7 +112,8 @@ def against_qutip(quick: bool) -> Iterator[Row]:
         peer = f"{attempts[best]:.3g} s ({best})" if best else f"no answer in {limit:.0f} s"
         yield Row(
             target,
-            f"{seconds:.3g} s, {peak / 1e9:.1f} GB, against {peer}",
+            f"{seconds:.3g} s, {peak / 1e9:.1f} GB, against {peer}"
+            + remark(0 if best else math.nan),
             seconds <= attempts.get(best, limit),
         )
 
@@ -139,7 +151,7 @@ def xxz_spectrum() -> float:
     model = chains.xxz(32)
     state = tc.steady_state(model, rtol=1e-3)
     result = tc.spectrum(model, state, "z16", "z16", np.linspace(0, 3, 61), rtol=1e-3)
-    return deviation(result)
+    return unchecked(result)
 
 
 def long_chains(quick: bool) -> Iterator[Row]:

@@ -98,7 +98,8 @@ def _columns(outcomes):
 
 
 def _share_inside(outcomes):
-    return sum(not found.outside_error for found in _findings(outcomes)) / len(outcomes)
+    findings = _findings(outcomes)
+    return sum(not found.outside_error for found in findings) / max(len(findings), 1)
 
 
 def summary(outcomes):
@@ -112,7 +113,9 @@ def summary(outcomes):
     for (_, label), members in sorted(groups.items()):
         cells = [f"  {cell:>{max(len(title), 7)}}" for title, cell in _columns(members).items()]
         lines.append(f"{label:20}" + "".join(cells))
-    lines.append(f"{_share_inside(outcomes):.2%} of all cases finished inside their error.")
+    lines.append(
+        f"{_share_inside(outcomes):.2%} of the cases that finished are inside their error."
+    )
     return "\n".join(lines)
 
 

@@ -71,7 +71,11 @@ def refine(solver: Solver, compute: Callable[[Engine], E], tolerance: Tolerance)
     estimate, found, converged, advice, reference = _decide(runs, solver.controls, tolerance)
     totals = {"runs": runs.count, "seconds": time.perf_counter() - started}
     figures = {"engine": solver.controls.name} | estimate.diagnostics.stats() | totals
-    terms = estimate.entry_errors(found._replace(state=found.state + tolerance.inherited))
+    terms = estimate.entry_errors(found)
+    if converged is False:
+        # Runs that fail to converge may differ by no more than the error of either.
+        terms = {name: term / errors.DIFFERENCE_SHARE for name, term in terms.items()}
+    terms["state"] += tolerance.inherited * estimate.error_scale
     allowed = tolerance.allowed(estimate.signal)
     return Outcome(estimate, terms, allowed, converged, figures, advice, reference)
 
@@ -127,8 +131,7 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
         if misses[-1] <= 1:
             return _Verdict(main, terms, True, reference=reference)
         advice = controls.advice or _ADVICE.get(terms.largest, _OTHER_ADVICE)
-        # Runs that fail to converge may differ by no more than the error of either.
-        best = _Verdict(main, terms.times(1 / errors.DIFFERENCE_SHARE), False, advice)
+        best = _Verdict(main, terms, False, advice)
         if _stalled(misses, controls) or target.accuracy <= constants.BEST_ACCURACY:
             return best
         factor = float(np.clip(constants.RETRY_AIM / misses[-1], *constants.RETRY_FACTORS))
@@ -189,5 +192,5 @@ def _given_up(abandoned: E, best: _Verdict[E] | None) -> _Verdict[E]:
     found = abandoned.diagnostics
     if best:
         return _Verdict(best.estimate, best.errors, False, found.failure)
-    worst = found.expected.times(WORST_ERROR / found.expected.total)
+    worst = found.expected.times(errors.DIFFERENCE_SHARE * WORST_ERROR / found.expected.total)
     return _Verdict(abandoned, worst, False, found.failure)

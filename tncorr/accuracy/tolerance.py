@@ -122,6 +122,8 @@ class Outcome(Generic[E]):
 
     def stats(self, unit: Array | float = 1.0) -> dict[str, Any]:
         """The `stats` of a result whose values are the estimate's times `unit`."""
+        if np.isnan(self.error).any():
+            return self.figures | {"error_terms": None}
         worst = np.argmax(self.error * np.abs(unit))
         terms = {name: (term * np.abs(unit)).flat[worst] for name, term in self.terms.items()}
         return self.figures | {"error_terms": {name: float(term) for name, term in terms.items()}}

@@ -15,7 +15,7 @@ CHANCE_SHARE = 0.3
 """Two runs can agree by chance at a few entries, so this over the root of their number is added."""
 REUSE_EXPONENT = 0.6
 """A main run aimed lower than its reference was made for gains this power of the factor."""
-STEP_SHARE = 0.3
+STEP_SHARE = 0.5
 """The part of a step's expected error that counts even if two schemes agree."""
 VISIBLE_SHARE = 1 / 7
 """Of an error with many independent parts, one signal sees this fraction of the norm."""

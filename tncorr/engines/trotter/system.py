@@ -191,7 +191,9 @@ class ChainSystem:
     def scrambles(self) -> bool:
         """Whether long strings were seen not to return. A drive could always reverse them."""
         near = self.ranges.near
-        if self.generator.driven or not (self.has_gates() and self.ranges.near_coupling):
+        if self.generator.driven or not self.generator.conserves_trace:
+            return False
+        if not (self.has_gates() and self.ranges.near_coupling):
             return False
         hamiltonian = near.only(~near.dissipative)
         return scrambles(hamiltonian, self.centre, self.ranges.near_coupling, self.duration)

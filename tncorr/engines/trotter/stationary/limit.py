@@ -37,7 +37,7 @@ _WARM_UP_STRETCH, _WARM_UP_STRETCHES, _WARM = 16.0, 8, 0.05
 """A rough evolution comes first, until one scaled stretch changes so little. While a whole chain
 is far from rest its norm changes at an extensive rate, which no shift of a sweep outweighs."""
 _TILT = 0.35 * (1 + 1j) / 2**0.5
-"""The amplitude of the neighbouring level in a generic start."""
+"""The amplitude of the neighbouring level in a start, which so has a share of every mode."""
 _CYCLE_STRETCH, _CYCLE_STRETCHES = 32.0, 400
 _MET = 0.02
 """Two states this close count as one; error control measures what is left between them."""
@@ -70,7 +70,7 @@ class SteadyStates:
 
     @cached_property
     def _relaxations(self) -> list[Relaxation]:
-        """From the start, and from all sites near their lowest or their highest level."""
+        """From the start, and from all sites in their lowest or in their highest level."""
         system = self._system
         main = self._warmed_up(system.density)
         main.settle(_TRIAL_ACCURACIES[0], self._max_bond)
@@ -80,15 +80,8 @@ class SteadyStates:
             distance = largest_difference(sites, main.marginals)
             return distance > _FAR and not system.moving_sites(sites, system.everywhere), distance
 
-        level = max((0, -1), key=lambda level: merit(self._extreme(level)))
-        is_dark, _ = merit(self._extreme(level))
-        return [main, self._warmed_up(Product(self._extreme(level, tilted=not is_dark)))]
-
-    def _extreme(self, level: int, tilted: bool = False) -> list[Array]:
-        """All sites in their first or last level. A tilt gives the start a share of every mode."""
-        # Fermions have no coherence between neighbouring levels.
-        tilt = _TILT * (tilted and not self._system.generator.incidence.has_strings)
-        return [_near_level(dim, level, tilt) for dim in self._system.dims]
+        extremes = ([_near_level(dim, level) for dim in system.dims] for level in (0, -1))
+        return [main, self._warmed_up(Product(max(extremes, key=merit)))]
 
     def _warmed_up(self, density: Representation) -> Relaxation:
         states = self._roughly_evolved(density, _WARM_UP_STRETCH, _WARM_UP_STRETCHES)
@@ -120,8 +113,10 @@ class SteadyStates:
     @cached_property
     def _forgets(self) -> bool:
         """Whether two opposite starts come to one cycle."""
-        before = math.inf
-        starts = (Product(self._extreme(level, tilted=True)) for level in (0, -1))
+        system, before = self._system, math.inf
+        # Fermions have no coherence between neighbouring levels.
+        tilt = 0 if system.generator.incidence.has_strings else _TILT
+        starts = (Product([_near_level(dim, k, tilt) for dim in system.dims]) for k in (0, -1))
         runs = (self._roughly_evolved(s, _CYCLE_STRETCH, _CYCLE_STRETCHES) for s in starts)
         for count, pair in enumerate(zip(*runs, strict=True)):
             distance = largest_difference(*(state.neighbours() for state in pair))
@@ -206,7 +201,7 @@ class SteadyStates:
             previous = change
 
 
-def _near_level(dim: int, level: int, tilt: complex) -> Array:
+def _near_level(dim: int, level: int, tilt: complex = 0) -> Array:
     """The first or the last level, with some of its neighbour. On a qubit the two are opposite."""
     ket = np.zeros(dim, dtype=complex)
     ket[:2] = 1, tilt if level == 0 else -np.conj(tilt)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.diagnostics import RunDiagnostics, expecting
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import TAIL_SHARE
 from tncorr.engines.protocol import Engine, Resolvent, is_unresolved
 from tncorr.engines.trotter.stationary.limit import SteadyStates
@@ -30,7 +30,8 @@ from tncorr.physics.superoperators import Superoperator
 
 _SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
-_MOST_PANELS = 300
+_MOST_PANELS = 300, 12
+"""Before a spectrum is given up: as a rule, and beside a mode that is too slow to follow."""
 _LONGEST_SCALED_LIFETIME = 3e4
 """A mode that lives longer could carry a spectrum with an amplitude that no run resolves."""
 _RESIDUAL = 10.0
@@ -59,6 +60,11 @@ def resolvent(
     lifetimes, error, reached, failure = 0 * omega, 0 * omega, 0.0, ""
     # An insertion that only scales the state leaves no connected part behind.
     disturbs = np.array([engine.planner.eigenvalue(c) is None for c in insertions])[pairs[:, 0]]
+    if not disturbs.any():
+        return Resolvent(values, plateaus, lifetimes, error, reached), RunDiagnostics()
+    rate = engine.planner.rate
+    slow_lifetimes = _limited(steady.modes.lifetimes(omega), omega, rate)
+    too_slow = bool(slow_lifetimes.max() * rate > _LONGEST_SCALED_LIFETIME)
     for later in np.unique(pairs[disturbs, 1]):
         chosen = np.flatnonzero((pairs[:, 1] == later) & disturbs)
         earlier = [insertions[k] for k in pairs[chosen, 0]]
@@ -69,40 +75,32 @@ def resolvent(
             change, before = np.abs(found.values - before.values).max(axis=1), found
             settled = found.explained & (change <= engine.accuracy * found.lifetimes)
             hopeless = not steady.dissipative or engine.diagnostics.capped
-            if settled.all() or hopeless or panels > _MOST_PANELS:
+            if settled.all() or hopeless or panels > _MOST_PANELS[too_slow]:
                 break
         if not settled[:-1].all():
             change = change + found.lag * (not found.explained)
-            failure = (
+            change[:-1] += WORST_ERROR * slow_lifetimes * too_slow
+            failure = too_slow * _too_slow(slow_lifetimes, omega) or (
                 f"the correlation has not decayed by the lag {found.lag:.3g}: add dissipation, "
                 "write the model in a rotating frame, or use correlator() at finite lags"
             )
         elif found.plateaus.any() and np.abs(omega).min() * found.lag < 10:
-            slowest = steady.modes.slowest
-            hidden = (
-                slowest * found.lag * np.abs(found.plateaus).max() < _RESIDUAL * engine.accuracy
-            )
+            slowest, plateau = steady.modes.slowest, np.abs(found.plateaus).max()
+            hidden = slowest * found.lag * plateau < _RESIDUAL * engine.accuracy
             if hidden or not steady.modes.conserves:
-                change = change + np.abs(found.plateaus).max() / (
-                    slowest + np.abs(np.append(omega, 0))
-                )
+                change = change + plateau / (slowest + np.abs(np.append(omega, 0)))
                 failure = (
                     f"the correlation is still flat at the lag {found.lag:.3g}, which cannot tell "
                     "a conserved quantity from the model's slowest decay: "
                     "use Exact(), or higher frequencies"
                 )
         values[:, chosen], plateaus[chosen] = found.values[:-1], found.plateaus
-        lifetimes, error = (
-            np.maximum(lifetimes, found.lifetimes[:-1]),
-            np.maximum(error, change[:-1]),
-        )
-        reached = max(reached, found.lag)
-    if not reached:
-        return Resolvent(values, plateaus, lifetimes, error, reached), RunDiagnostics()
+        lifetimes = np.maximum(lifetimes, found.lifetimes[:-1])
+        error, reached = np.maximum(error, change[:-1]), max(reached, found.lag)
     # A mode too faint to show in the snapshots is missing from the tail, however long it lives.
-    slowest_lines = _limited(steady.modes.lifetimes(omega), omega, engine.planner.rate)
-    lifetimes = np.maximum(lifetimes, TAIL_SHARE * slowest_lines)
-    failure = failure or _too_narrow(slowest_lines, omega, values, engine.planner.rate)
+    lifetimes = np.maximum(lifetimes, TAIL_SHARE * slow_lifetimes)
+    if too_slow and slow_lifetimes.max() > _LONGEST_SCALED_LIFETIME * np.abs(values).max():
+        failure = failure or _too_slow(slow_lifetimes, omega)
     diagnostics = expecting(failure, tail=engine.accuracy) | steady.assumed
     return Resolvent(values, plateaus, lifetimes, error, reached), diagnostics
 
@@ -112,11 +110,8 @@ def _limited(lifetimes: Array | float, omega: Array, rate: float) -> Array:
     return np.asarray(1 / np.maximum(np.abs(omega) / 2 - rate, 1 / lifetimes))
 
 
-def _too_narrow(lifetimes: Array, omega: Array, values: Array, rate: float) -> str:
-    """The reason to give up, if a line could matter that is too faint and narrow to find."""
+def _too_slow(lifetimes: Array, omega: Array) -> str:
     worst = lifetimes.argmax()
-    if lifetimes[worst] <= _LONGEST_SCALED_LIFETIME * max(1 / rate, np.abs(values).max()):
-        return ""
     return (
         f"a mode that lives for about {lifetimes[worst]:.1g} may have a narrow line at "
         f"|ω| = {abs(omega[worst]):.3g}, which is too slow to follow on a chain: "

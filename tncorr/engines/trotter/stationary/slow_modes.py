@@ -88,7 +88,7 @@ class ChainSlowModes:
         """The eigenvalues of the projected generator, without those of conserved quantities."""
         generators = list(map(self._projected, self._slices))
         if len(generators) == 1:
-            modes = np.linalg.eigvals(generators[0])
+            modes: Array = np.linalg.eigvals(generators[0])
         else:
             modes = _floquet_exponents(generators, self._period)
         modes = modes[np.abs(modes).argsort()] + 0j
@@ -139,7 +139,7 @@ class ChainSlowModes:
         # The first row is the identity, whose share of each operator only shifts its mean.
         matrix = _rates(cores, _along([{}, *strings], sizes), self._basis)
         states = _random_states(2 * len(strings) + 20, sizes)
-        means = [math.prod(states[site][:, k] for site, k in each.items()) for each in strings]
+        means = [np.prod([states[site][:, k] for site, k in s.items()], axis=0) for s in strings]
         within = matrix[0] + np.transpose(means) @ matrix[1:]
         leak = _rates(cores, states, self._basis) - within
         return np.asarray(matrix[1:] - leak.T @ leak / (len(leak) * (self._system.rate or 1.0)))

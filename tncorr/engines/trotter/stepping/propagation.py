@@ -70,6 +70,8 @@ class Propagator:
                     vector, steppers, begin, end, rate, last, after_layer
                 )
                 found |= own
+            if time == times[-1] and vector.lost.is_stale and not vector.scrambled:
+                vector = self._sampled(vector)
             now, drift = time, 0.0
             if vector.untouched and not vector.backward:
                 vector = replace(vector, mps=vector.mps.copy())
@@ -127,10 +129,11 @@ class Propagator:
                 partial(after_layer, vector.weight),
             )
             vector, done = replace(vector, mps=mps), done + count
-            if ageing:
-                truncation = settings.truncation.scaled(share)
-                lost = vector.lost.after(count * ageing, mps, vector.weight, truncation)
-                vector = replace(vector, lost=lost)
+            vector = replace(
+                vector, lost=vector.lost._replace(age=vector.lost.age + count * ageing)
+            )
+            if vector.lost.age_to_sample <= 0:
+                vector = self._sampled(vector)
             found |= expecting(step=vector.step_error, rounding=EPSILON * rate * abs(done * step))
             if last is None or done - checked < chunk:
                 continue
@@ -152,6 +155,10 @@ class Propagator:
                 found |= expecting(failure, tail=WORST_ERROR)._replace(abandoned=True)
                 return vector, found, True
         return vector, found, False
+
+    def _sampled(self, vector: Vector) -> Vector:
+        truncation = self._settings.truncation.scaled(vector.cutoff_share)
+        return replace(vector, lost=vector.lost.sampled(vector.mps, vector.weight, truncation))
 
     def _may_scramble(self, vector: Vector) -> bool:
         """Whether an observable has a weight that was weakened for strings it may not have."""

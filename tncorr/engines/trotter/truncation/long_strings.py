@@ -12,8 +12,9 @@ import numpy as np
 from tncorr.network.basis import weights
 from tncorr.network.mps import Mps, Truncation
 
-_FIRST_AGE = 2.0
-"""A vector is sampled when it first loses something, at this age, and whenever its age doubles."""
+_FIRST_AGE, _STALE = 4.0, 1.2
+"""A vector is sampled at the first age and whenever its age doubles, and at the end of an
+evolution if its age has grown by the second factor."""
 _TRIAL_CUTOFFS, _LEAST_TRIAL_CUTOFF = 3.0, 1e-5
 """A trial drops what is next in line to go, and enough for its squared norm to exceed rounding."""
 
@@ -38,14 +39,15 @@ class LostStrings(NamedTuple):
     def plain(self, mps: Mps) -> float:
         return self.plain_then + self.ratio * max(mps.discarded - self.weighted_then, 0.0)
 
-    def after(self, age: float, mps: Mps, weight: float, truncation: Truncation) -> "LostStrings":
-        """For the same vector when it is older by `age`."""
-        older = self._replace(age=self.age + age)
-        if older.age_to_sample > 0 and (self.sampled_at or not mps.discarded):
-            return older
+    @property
+    def is_stale(self) -> bool:
+        return self.age > _STALE * self.sampled_at
+
+    def sampled(self, mps: Mps, weight: float, truncation: Truncation) -> "LostStrings":
+        """With the vector's present ratio. The larger of two counts for the time between them."""
         ratio = _ratio_of_norms(mps, weight, truncation) if mps.discarded else 1.0
-        plain = older._replace(ratio=max(ratio, self.ratio)).plain(mps)
-        return LostStrings(older.age, older.age, ratio, mps.discarded, plain)
+        plain = self._replace(ratio=max(ratio, self.ratio)).plain(mps)
+        return LostStrings(self.age, self.age, ratio, mps.discarded, plain)
 
 
 def seen_by_polarisation(weighted: float, plain: float, weight: float, length: float) -> float:
@@ -57,7 +59,7 @@ def seen_by_polarisation(weighted: float, plain: float, weight: float, length: f
     if length <= weight or plain <= weighted:
         return 0.0
     exponent = min(math.log(length / weight) / math.log(1 / weight), 1.0)
-    return weighted * ((plain / weighted) ** exponent - 1)
+    return weighted * (math.pow(plain / weighted, exponent) - 1)
 
 
 def _ratio_of_norms(mps: Mps, weight: float, truncation: Truncation) -> float:
