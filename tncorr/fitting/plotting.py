@@ -78,7 +78,7 @@ def _summary(data: Measured, order: int, arrays: Sequence[Array], above: Any, be
 def _panel(
     data: Measured, legs: Sequence[Leg], arrays: Sequence[Array], above: Any, below: Any
 ) -> None:
-    labels = [literal(", ".join(names)) for names in product(*(leg.names for leg in legs))]
+    labels = [literal(", ".join(names)) for names in product(*(leg.labels for leg in legs))]
     x, axis_label = _abscissa(legs, data.stationary)
     if len(x) == 1 and len(labels) > 1:
         x, axis_label, stride = np.arange(len(labels)), "detectors", -(-len(labels) // _MOST_LABELS)

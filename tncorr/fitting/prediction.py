@@ -20,6 +20,7 @@ from tncorr.records.estimation.measured import Measured, shape_of
 from tncorr.signals.correlators.wick import Expansion
 from tncorr.signals.legs import Request, as_request
 from tncorr.signals.measurement import Measurement, Settings
+from tncorr.signals.sums import Sums
 
 T = TypeVar("T")
 Build = Callable[..., tuple[Model, Any]]
@@ -41,7 +42,7 @@ class Prediction(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A request, and the position in the data of each (row, combination)."""
+    """A request, and the position in the data of each (row, sum)."""
 
     request: Request
     positions: Array
@@ -59,10 +60,9 @@ class Theory:
         self.names = tuple(dict.fromkeys(name for request in requests for name in request.names))
         tables, entries = [], np.split(np.arange(len(allowed)), np.cumsum(sizes)[:-1])
         for request, positions in zip(requests, entries, strict=True):
-            index = np.array([self.names.index(name) for name in request.names])
-            shared = replace(request, names=self.names, combinations=index[request.combinations])
+            shared = request.among(self.names)
             tables.append(Table(shared, positions.reshape(-1, len(request.times)).T))
-        self.tables = _merged(_merged(tables, "times"), "combinations")
+        self.tables = _merged(_merged(tables, _times, _side_by_side), _detectors, _stacked)
         self.duration = max(table.request.duration for table in self.tables)
 
     def predict(
@@ -120,16 +120,39 @@ def attempted(function: Callable[[], T], parameters: dict[str, Any]) -> T | str:
         return f"{error} at {parameters!s:.200}"
 
 
-def _merged(tables: Sequence[Table], shared: str) -> list[Table]:
-    """Join the tables that have the same filters and the same times, or the same detectors."""
-    joined, axis = ("combinations", 1) if shared == "times" else ("times", 0)
+def _merged(
+    tables: Sequence[Table],
+    shared: Callable[[Request], Hashable],
+    join: Callable[[Sequence[Table]], Table],
+) -> list[Table]:
+    """Join the tables that have the same filters, and the same of what is `shared`."""
     groups: dict[Hashable, list[Table]] = {}
     for table in tables:
         filters = tuple(f and impulse_response(f).key for f in table.request.filters)
-        groups.setdefault((filters, getattr(table.request, shared).tobytes()), []).append(table)
-    merged = []
-    for group in groups.values():
-        rows: Any = np.concatenate([getattr(table.request, joined) for table in group])
-        positions = np.concatenate([table.positions for table in group], axis=axis)
-        merged.append(Table(replace(group[0].request, **{joined: rows}), positions))
-    return merged
+        groups.setdefault((filters, shared(table.request)), []).append(table)
+    return [join(group) for group in groups.values()]
+
+
+def _times(request: Request) -> Hashable:
+    return request.times.tobytes()
+
+
+def _detectors(request: Request) -> Hashable:
+    return tuple(array.tobytes() for array in (request.combinations, *request.sums))
+
+
+def _side_by_side(tables: Sequence[Table]) -> Table:
+    """Tables of the same times, as one with the detectors of all."""
+    requests = [table.request for table in tables]
+    combinations = np.concatenate([request.combinations for request in requests])
+    weights = np.concatenate([request.sums.weights for request in requests])
+    counts = np.concatenate([request.sums.counts for request in requests])
+    joined = replace(requests[0], combinations=combinations, sums=Sums(weights, counts))
+    return Table(joined, np.hstack([table.positions for table in tables]))
+
+
+def _stacked(tables: Sequence[Table]) -> Table:
+    """Tables of the same detectors, as one with the times of all."""
+    times = np.vstack([table.request.times for table in tables])
+    positions = np.vstack([table.positions for table in tables])
+    return Table(replace(tables[0].request, times=times), positions)

@@ -14,7 +14,6 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
 from tncorr.common.files import replacing
 from tncorr.common.version import __version__
-from tncorr.signals.legs import parse_names
 
 SAMPLES_AT_ONCE = 2**20
 FORMAT = 1
@@ -94,7 +93,11 @@ class Record:
 
 
 def detector_names(given: Any) -> tuple[str, ...]:
-    names = parse_names(given, "names")[0]
+    ordered = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
+    listed = tuple(given) if ordered else (given,)
+    if not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"names must be a detector's name or a list of names, not {given!r:.60}")
+    names = tuple(map(str, listed))
     if not names or len(set(names)) < len(names):
         raise ValueError(f"names must give each detector a name of its own, not {list(names)}")
     return names

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,16 @@ from tncorr.common import checks
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.common.resources import require_memory
 from tncorr.physics.filters import Filter, as_filter, impulse_response
+from tncorr.signals.sums import (
+    Name,
+    Names,
+    Sums,
+    count_terms,
+    detectors_in,
+    multiplied_out,
+    parse_names,
+)
 
-Names = str | Sequence[str]
 LegLike = tuple[Names, ArrayLike] | tuple[Names, ArrayLike, Filter | None]
 
 MOST_OVERLAPPING = 8
@@ -24,11 +31,15 @@ BYTES_PER_ENTRY = 160
 
 
 class Leg(NamedTuple):
-    names: tuple[str, ...]
+    names: tuple[Name, ...]
     listed: bool
     """Whether the names came as a list, which adds an axis to the result."""
     times: Array
     filter: Filter | None
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(map(str, self.names))
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,8 @@ class Request:
     names: tuple[str, ...]
     combinations: Array
     """Shape (combination, leg); the entries index `names`."""
+    sums: Sums
+    """What was asked for, in terms of the combinations. Only a weighted leg takes several."""
     times: Array
     """Shape (row, leg)."""
     filters: tuple[Filter | None, ...]
@@ -52,16 +65,10 @@ class Request:
         reaches = [impulse_response(f).reach(1e-3) for f in self.filters if f is not None]
         return float(np.ptp(self.times, axis=1).max(initial=0)) + max(reaches, default=0.0)
 
-
-def parse_names(given: Any, label: str) -> tuple[tuple[str, ...], bool]:
-    """Detector names, and whether they came as a list."""
-    if isinstance(given, str):
-        return (str(given),), False
-    if hasattr(given, "__iter__") and not isinstance(given, set | frozenset):
-        names = tuple(given)
-        if all(isinstance(name, str) for name in names):
-            return tuple(map(str, names)), True
-    raise TypeError(f"{label} must be a detector's name or a list of names, not {given!r:.60}")
+    def among(self, names: tuple[str, ...]) -> "Request":
+        """The same request, with its detectors numbered as in a longer list."""
+        index = np.array([names.index(name) for name in self.names])
+        return replace(self, names=names, combinations=index[self.combinations])
 
 
 def parse_legs(legs: Sequence[Any], default: Any, stationary: bool) -> list[Leg]:
@@ -103,22 +110,22 @@ def grid_shape(legs: Sequence[Leg]) -> tuple[int, ...]:
 
 def as_request(legs: Sequence[Leg], connected: bool, stationary: bool) -> Request:
     shape = grid_shape(legs)
-    entries = math.prod(shape) * math.prod(len(leg.names) for leg in legs)
+    entries = math.prod(shape) * math.prod(count_terms(leg.names) for leg in legs)
     require_memory(
         entries * BYTES_PER_ENTRY * len(legs),
         f"a grid of {entries:.3g} entries",
         "ask for fewer times or detectors at once",
     )
     shortest_first = sorted(legs, key=lambda leg: len(leg.names))
-    names = tuple(dict.fromkeys(name for leg in shortest_first for name in leg.names))
-    index = {name: position for position, name in enumerate(names)}
-    combinations = list(product(*([index[name] for name in leg.names] for leg in legs)))
+    names = detectors_in([leg.names for leg in shortest_first])
+    combinations, sums = multiplied_out([leg.names for leg in legs], names)
     times = np.empty((*shape, len(legs)))
     for position, leg in enumerate(legs):
         times[..., position] = leg.times
     request = Request(
         names,
-        np.array(combinations, dtype=int).reshape(-1, len(legs)),
+        combinations,
+        sums,
         times.reshape(-1, len(legs)),
         tuple(leg.filter for leg in legs),
         connected,

@@ -1,7 +1,8 @@
 """Legs on the grid of a record's bins."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from tncorr.numerics.polynomials import gauss_rule
 from tncorr.physics.filters import Boxcar, Filter, Staircase, impulse_response
 from tncorr.records.record import Record
 from tncorr.signals.legs import Leg, grid_shape
+from tncorr.signals.sums import Name, weights_of
 
 _TAIL = 1e-6
 """The share of a `LowPass` filter's area that is cut off."""
@@ -25,10 +27,34 @@ class Reading(NamedTuple):
     """The newest bin that it weighs."""
 
 
-class Channel(NamedTuple):
-    """A detector behind a filter; `weights[0]` multiplies the newest bin."""
+class Mixture(NamedTuple):
+    """A weighted sum of a record's detectors."""
 
-    detector: int
+    detectors: tuple[int, ...]
+    gains: tuple[float, ...]
+
+    @classmethod
+    def of(cls, name: Name, record: Record) -> "Mixture":
+        weights = weights_of(name)
+        if missing := [each for each in weights if each not in record.names]:
+            raise ValueError(
+                f"unknown detector {missing[0]!r}: the record has {list(record.names)}"
+            )
+        return cls(tuple(map(record.names.index, weights)), tuple(weights.values()))
+
+    def read(self, samples: Callable[[int], Array]) -> Array:
+        """The sum in double precision, given each detector's samples."""
+        terms = (
+            np.multiply(samples(detector), gain, dtype=float)
+            for detector, gain in zip(self.detectors, self.gains, strict=True)
+        )
+        return reduce(np.add, terms)
+
+
+class Channel(NamedTuple):
+    """A signal behind a filter; `weights[0]` multiplies the newest bin."""
+
+    signal: Mixture
     weights: Array
 
 
@@ -41,7 +67,7 @@ class Binning:
     def __init__(self, record: Record, requests: Sequence[Sequence[Leg]], stationary: bool) -> None:
         self._record, self._stationary = record, stationary
         self._filters: dict[Filter | None, tuple[Filter, Array]] = {}
-        self._channel: dict[tuple[str, Filter], int] = {}
+        self._channel: dict[tuple[Name, Filter], int] = {}
         self.channels: list[Channel] = []
         self.entries: list[Product] = []
         self.requests = [self._add(legs, f"request {k}") for k, legs in enumerate(requests)]
@@ -107,12 +133,8 @@ class Binning:
             np.add.at(weights, owner, (shape(nodes) * rule).sum(axis=1))
         return Staircase(weights / dt, dt), weights
 
-    def _channel_of(self, name: str, filter: Filter, weights: Array) -> int:
-        if name not in self._record.names:
-            raise ValueError(
-                f"unknown detector {name!r}: the record has {list(self._record.names)}"
-            )
+    def _channel_of(self, name: Name, filter: Filter, weights: Array) -> int:
         if (name, filter) not in self._channel:
             self._channel[name, filter] = len(self.channels)
-            self.channels.append(Channel(self._record.names.index(name), weights))
+            self.channels.append(Channel(Mixture.of(name, self._record), weights))
         return self._channel[name, filter]

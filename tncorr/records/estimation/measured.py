@@ -11,6 +11,7 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
 from tncorr.physics.filters import Filter
 from tncorr.signals.legs import Leg, LegLike, grid_shape, parse_legs
+from tncorr.signals.sums import written
 
 
 class Measured:
@@ -142,7 +143,11 @@ def shape_of(legs: Sequence[Leg]) -> tuple[int, ...]:
 
 def as_written(legs: Sequence[Leg]) -> list[LegLike]:
     return [
-        (list(leg.names) if leg.listed else leg.names[0], leg.times.copy(), leg.filter)
+        (
+            list(map(written, leg.names)) if leg.listed else written(leg.names[0]),
+            leg.times.copy(),
+            leg.filter,
+        )
         for leg in legs
     ]
 

@@ -29,11 +29,12 @@ class FixedProducts:
         self._factors = np.full((max(map(len, products)), len(products)), len(readings))
         for column, product in enumerate(products):
             self._factors[: len(product), column] = [row[reading] for reading in product]
-        weights = [channels[channel].weights[: bin + 1] for channel, bin in readings]
-        samples = [
-            channels[channel].detector * data.shape[2] + bin - np.arange(len(own))
-            for (channel, bin), own in zip(readings, weights, strict=True)
-        ]
+        weights, samples = [], []
+        for channel, bin in readings:
+            (detectors, gains), own = channels[channel].signal, channels[channel].weights[: bin + 1]
+            newest = np.array(detectors) * data.shape[2] + bin
+            weights.append(np.outer(gains, own).ravel())
+            samples.append((newest[:, None] - np.arange(len(own))).ravel())
         used, columns = np.unique(np.concatenate(samples), return_inverse=True)
         self._detectors, self._bins = np.divmod(used, data.shape[2])
         starts = np.cumsum([0, *map(len, weights), 0])
@@ -71,7 +72,7 @@ class SlidingProducts:
             totals = sum(piece.sum(axis=(0, 2), dtype=float) for _, _, piece in pieces(data))
             self._means += totals / (len(data) * data.shape[2])
         firsts = [channels[product[0].channel] for product in products]
-        self.centres = np.array([self._means[c.detector] * c.weights.sum() for c in firsts])
+        self.centres = np.array([self._mean(c) * c.weights.sum() for c in firsts])
         """What was taken off the first reading of each product."""
         self.spans = np.array(
             [max(len(channels[c].weights) - bin for c, bin in product) for product in products]
@@ -120,13 +121,16 @@ class SlidingProducts:
                 value = np.multiply(value, other, out=buffer)
             yield value
 
+    def _mean(self, channel: Channel) -> float:
+        return float(channel.signal.read(lambda detector: self._means[detector]))
+
     def _filtered(self, rows: Array, channel: Channel, start: int, stop: int) -> Array:
         """A channel from bin start to stop; zero where its filter reaches back beyond the shot."""
         memory = len(channel.weights) - 1
         series, first = np.zeros((len(rows), stop - start)), max(start, memory)
         if first < stop:
-            samples = rows[:, channel.detector, first - memory : stop].astype(float)
-            samples -= self._means[channel.detector]
+            samples = channel.signal.read(lambda detector: rows[:, detector, first - memory : stop])
+            samples -= self._mean(channel)
             series[:, first - start :] = _convolved(samples, channel.weights)
         return series
 

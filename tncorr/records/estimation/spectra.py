@@ -6,7 +6,7 @@ Hägele, arXiv:1904.12154. The window is Hann's.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
 from tncorr.common.resources import one_blas_thread, require_memory
 from tncorr.physics.filters import Boxcar
+from tncorr.records.estimation.binning import Mixture
 from tncorr.records.estimation.measured import Measured, parse_requests
 from tncorr.records.record import SAMPLES_AT_ONCE, Record, release
 from tncorr.signals.statistics.polyspectrum import parse_frequencies
+from tncorr.signals.sums import NameLike, Names, weights_of, written
 
 _FEWEST_GROUPS, _MOST_GROUPS = 4, 400
 """The scatter of the groups' estimates gives the covariance."""
@@ -33,7 +35,7 @@ class MeasuredSpectrum(Measured):
 
     def __init__(
         self,
-        names: Sequence[str],
+        names: Sequence[NameLike],
         omega: Array,
         shape: tuple[int, ...],
         window: Array,
@@ -98,9 +100,7 @@ class MeasuredSpectrum(Measured):
         return f"Measured({len(self.values)} entries of the spectrum of {list(self._names)})"
 
 
-def estimate_spectrum(
-    record: Record, names: Sequence[str], *omegas: ArrayLike, segment: float
-) -> Measured:
+def estimate_spectrum(record: Record, names: Names, *omegas: ArrayLike, segment: float) -> Measured:
     """What `polyspectrum` predicts, from a stationary record.
 
     The window blurs it over about 4π/segment in each frequency, and the bins multiply it by their
@@ -109,11 +109,12 @@ def estimate_spectrum(
     Args:
         record: The signals. Cut off any initial transient.
         names: One detector more than there are frequencies; a single name stands for all.
+            A dict of weights in place of a name is that sum of signals.
         omegas: One to three arrays of angular frequencies, which broadcast.
         segment: The duration of the segments that each shot is cut into; a whole number of bins.
 
     Returns:
-        Flat `values`, which are complex unless they are one detector's power spectrum, with the
+        Flat `values`, which are complex unless they are one signal's power spectrum, with the
         `error` of both parts together. `split` gives them the frequencies' shape.
 
     >>> import tncorr as tc
@@ -124,8 +125,7 @@ def estimate_spectrum(
     if not isinstance(record, Record):
         raise TypeError(f"record must be a Record, not {type(record).__name__}")
     legs, omega, axes = parse_frequencies(names, omegas)
-    if missing := [name for name in legs if name not in record.names]:
-        raise ValueError(f"unknown detector {missing[0]!r}: the record has {list(record.names)}")
+    signals = [Mixture.of(name, record) for name in legs]
     bins = round(exact := checks.positive_number(segment, "segment") / record.dt)
     if bins < 2 or abs(exact - bins) > 1e-6 * bins:
         raise ValueError(f"segment must be two or more whole bins of {record.dt:g}, not {exact:g}")
@@ -141,32 +141,34 @@ def estimate_spectrum(
     window = np.sin(np.pi * (np.arange(bins) + 0.5) / bins) ** 2
     with one_blas_thread():
         groups = _estimates(
-            record, legs, np.column_stack([-omega.sum(axis=1), omega]), window, total
+            record, signals, np.column_stack([-omega.sum(axis=1), omega]), window, total
         )
     groups /= record.dt * (window ** len(legs)).sum()
-    real = len(legs) == 2 and legs[0] == legs[1]
+    real = len(legs) == 2 and weights_of(legs[0]) == weights_of(legs[1])
     return MeasuredSpectrum(
-        legs, omega, axes.shape, window, record.dt, groups.real if real else groups
+        tuple(map(written, legs)),
+        omega,
+        axes.shape,
+        window,
+        record.dt,
+        groups.real if real else groups,
     )
 
 
 def _estimates(
-    record: Record, legs: Sequence[str], omega: Array, window: Array, total: int
+    record: Record, signals: Sequence[Mixture], omega: Array, window: Array, total: int
 ) -> Array:
     """The cumulant of the legs' Fourier coefficients, of shape (group, row)."""
-    detectors, waves, columns = (
-        [record.names.index(name) for name in legs],
-        {},
-        np.zeros(omega.shape, int),
-    )
+    waves: dict[Mixture, Array] = {}
+    columns = np.zeros(omega.shape, int)
     offset = 0
-    for detector in dict.fromkeys(detectors):
-        own = np.equal(detectors, detector)
+    for signal in dict.fromkeys(signals):
+        own = np.array([each == signal for each in signals])
         # Sums of frequencies that differ only by rounding share a coefficient.
         angles, index = np.unique((omega[:, own] * record.dt).round(13), return_inverse=True)
         require_memory(32 * len(window) * len(angles), "this spectrum", "use fewer frequencies")
         wave = record.dt * window[:, None] * np.exp(1j * np.outer(np.arange(len(window)), angles))
-        waves[detector], columns[:, own] = wave.view(float), offset + index.reshape(len(omega), -1)
+        waves[signal], columns[:, own] = wave.view(float), offset + index.reshape(len(omega), -1)
         offset += len(angles)
     count = min(max(total // _SMALLEST_BLOCK, _FEWEST_GROUPS), _MOST_GROUPS)
     largest = max(2 * _SMALLEST_BLOCK, min(_LARGEST_BLOCK, SAMPLES_AT_ONCE // len(window)))
@@ -179,7 +181,8 @@ def _estimates(
         shots, places = np.divmod(
             np.arange(block * total // blocks, (block + 1) * total // blocks), per_shot
         )
-        parts = [(segments[shots, d, places] @ wave).view(complex) for d, wave in waves.items()]
+        samples = partial(_segments_of, segments, shots, places)
+        parts = [(signal.read(samples) @ wave).view(complex) for signal, wave in waves.items()]
         coefficients = np.ascontiguousarray(np.hstack(parts).T)
         coefficients -= coefficients.mean(axis=1, keepdims=True)
         for start in range(0, len(omega), _ENTRIES_AT_ONCE):
@@ -187,6 +190,10 @@ def _estimates(
             groups[block * count // blocks, rows] += _k_statistic(*coefficients[columns[rows].T])
         release(record.data)
     return groups * (count / blocks)
+
+
+def _segments_of(segments: Array, shots: Array, places: Array, detector: int) -> Array:
+    return np.asarray(segments[shots, detector, places])
 
 
 def _k_statistic(*centred: Array) -> Array:

@@ -44,7 +44,8 @@ def correlator(
         state: The state at time 0, when the record starts: a `State`, a quimb MPS or MPO, a
             dense ket or density matrix, or a `Qobj`.
         legs: Each is `(name, time)` or `(name, time, filter)`. Times broadcast by NumPy's
-            rules. A list of names adds a leading axis, in the order of the legs.
+            rules. A list of names adds a leading axis, in the order of the legs. In place of a
+            name, a dict of numbers such as `{"a": 1, "b": -1}` is that sum of signals.
         filter: The filter of the legs that have none.
         connected: Give cumulants instead of moments.
         stationary: The record has always been running. Times may then be negative, and the
@@ -87,7 +88,7 @@ def correlator(
         return empty_result(description, axes)
     expansion = Expansion(request, measurement.signals)
     if normalized:
-        outcome, scales = quotients(measurement, request, expansion, settings), np.ones(1)
+        outcome, scales = quotients(measurement, parsed, expansion, settings), np.ones(1)
     else:
         outcome, scales = measurement.converge(expansion.evaluate, settings), expansion.scales
     outcome.announce("the correlator")
@@ -97,5 +98,5 @@ def correlator(
 
 
 def _axes(legs: Sequence[Leg]) -> Axes:
-    detectors = detector_axes([(leg.names, leg.listed) for leg in legs])
+    detectors = detector_axes([(leg.labels, leg.listed) for leg in legs])
     return detectors + time_axes([leg.times for leg in legs], grid_shape(legs))

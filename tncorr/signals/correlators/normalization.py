@@ -1,5 +1,6 @@
 """A correlator over the product of its legs' means."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from tncorr.accuracy.tolerance import EntrywiseEstimate, Estimate, Outcome
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Engine
 from tncorr.signals.correlators.wick import Expansion
-from tncorr.signals.legs import Request
+from tncorr.signals.legs import Leg, Request, as_request
 from tncorr.signals.measurement import Measurement, Settings
 
 _MEANS_SHARE = 0.3
@@ -16,13 +17,13 @@ _MEANS_SHARE = 0.3
 
 
 def quotients(
-    measurement: Measurement, request: Request, expansion: Expansion, settings: Settings
+    measurement: Measurement, legs: Sequence[Leg], expansion: Expansion, settings: Settings
 ) -> Outcome[Estimate]:
     """Each leg's mean has runs of its own, since it is far larger than faint coincidences."""
-    rtol, atol, legs = settings.tolerance.rtol, settings.tolerance.atol, range(len(request.filters))
+    rtol, atol = settings.tolerance.rtol, settings.tolerance.atol
     measurement.faint = True
     relative = settings.with_tolerance(_MEANS_SHARE * (rtol or atol) / len(legs), 0)
-    means = [_means(measurement, request, leg, relative) for leg in legs]
+    means = [_means(measurement, expansion.request, legs, k, relative) for k in range(len(legs))]
     product = np.prod([values for values, *_ in means], axis=0)
 
     def run(engine: Engine) -> Estimate:
@@ -41,23 +42,19 @@ def quotients(
 
 
 def _means(
-    measurement: Measurement, request: Request, leg: int, settings: Settings
+    measurement: Measurement, request: Request, legs: Sequence[Leg], leg: int, settings: Settings
 ) -> tuple[Array, Array, str]:
-    """One leg's means for each (row, combination), their relative errors, and any advice."""
+    """One leg's means for each (row, choice of names), their relative errors, and any advice."""
     times, row = np.unique(request.times[:, leg], return_inverse=True)
-    detectors, column = np.unique(request.combinations[:, leg], return_inverse=True)
-    alone = replace(
-        request,
-        combinations=detectors[:, None],
-        times=times[:, None],
-        filters=request.filters[leg : leg + 1],
-    )
+    column = np.indices([len(each.names) for each in legs])[leg].ravel()
+    own = legs[leg]._replace(times=times)
+    alone = as_request([own], request.connected, request.stationary).among(request.names)
     expansion = Expansion(alone, measurement.signals)
 
     def refuse(zero: Array) -> None:
         for time, detector in np.argwhere(zero):
             raise ValueError(
-                f"normalized=True divides by the mean of {request.names[detectors[detector]]!r} at "
+                f"normalized=True divides by the mean of {own.labels[detector]!r} at "
                 f"t = {times[time]:g}, which is zero within its error: leave that entry out"
             )
 

@@ -18,13 +18,14 @@ from tncorr.physics.insertions import full_insertion
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import timeline
+from tncorr.signals.sums import Name, NameLike, parse_name, weights_of
 from tncorr.states.conversion import as_state
 
 _LARGEST_EXACT = 256
 _MAX_BOND = 1024
 
 
-def short_time_series(model: Model, state: Any, a: str, b: str, order: int) -> Array:
+def short_time_series(model: Model, state: Any, a: NameLike, b: NameLike, order: int) -> Array:
     """The Taylor coefficients of the sharp correlator: K_ab(0, τ) = Σ out[m] τ^m for τ > 0.
 
     out[m] = tr[C_b 𝓛^m C_a ρ] / m!, with the insertions C of `insertion_mpo`. The Lindbladian's
@@ -34,8 +35,8 @@ def short_time_series(model: Model, state: Any, a: str, b: str, order: int) -> A
     Args:
         model: The monitored chain. It must not depend on time.
         state: The state at time 0.
-        a: The earlier detector.
-        b: The later detector.
+        a: The earlier detector, or a dict of weights for a sum of signals.
+        b: The later one.
         order: The highest power of τ.
 
     >>> import tncorr as tc
@@ -46,7 +47,7 @@ def short_time_series(model: Model, state: Any, a: str, b: str, order: int) -> A
     lindbladian = compiled(model).lindbladian
     order = checks.integer(order, "order", minimum=0)
     require_static(model, "short_time_series")
-    earlier, later = full_insertion(model, a), full_insertion(model, b)
+    earlier, later = _insertion(model, parse_name(a, "a")), _insertion(model, parse_name(b, "b"))
     density = as_state(state, model.dims)._density
     small = math.prod(model.dims) <= _LARGEST_EXACT or len(model.dims) == 1
     method = Exact() if small else Trotter(dt=1, cutoff=2e-14, max_bond=_MAX_BOND)
@@ -69,6 +70,15 @@ def short_time_series(model: Model, state: Any, a: str, b: str, order: int) -> A
         )
     factors = np.cumprod([1.0, *(rate / power for power in range(1, order + 1))])
     return np.asarray(np.pad(traces[:, 0], (0, order + 1 - len(traces))) * factors)
+
+
+def _insertion(model: Model, name: Name) -> Superoperator:
+    channels = (
+        channel.times(weight)
+        for detector, weight in weights_of(name).items()
+        for channel in full_insertion(model, detector).channels
+    )
+    return Superoperator(model.dims, tuple(channels))
 
 
 def _within_reach(

@@ -49,7 +49,9 @@ class Expansion:
             self.terms[key] = self.terms.get(key, 0) + coefficient
         areas = [shape.absolute_area or 1.0 for shape in self._shapes if shape is not None]
         scales = np.array([signal.scale for signal in signals])[request.combinations]
-        self.scales: Array = scales.prod(axis=1) * np.prod(areas)
+        self.term_scales: Array = scales.prod(axis=1) * np.prod(areas)
+        """The unit of each combination's coefficients; `scales` has those of their sums."""
+        self._sums, self.scales = request.sums.scaled(self.term_scales)
 
     def evaluate(self, engine: Engine) -> Estimate:
         request = self.request
@@ -86,9 +88,12 @@ class Expansion:
                 values[where] += coefficient[where] * known[key]
                 error_scale[where] += np.abs(coefficient[where]) * self._strengths(blocks, rows)
                 if len(blocks) == len(self._legs):
-                    signal = float(np.abs(known[key]).max())
+                    smooth = np.zeros(shape)
+                    smooth[where] = known[key]
+                    signal = float(np.abs(self._sums.of(smooth)).max())
+        error_scale = np.maximum(self._sums.bound(error_scale), 1e-30)
         return Estimate(
-            values, signal, np.maximum(error_scale, 1e-30), engine.diagnostics | diagnostics
+            self._sums.of(values), signal, error_scale, engine.diagnostics | diagnostics
         )
 
     def _sortings(

@@ -33,7 +33,7 @@ class _Term(NamedTuple):
 
 
 class Jacobian:
-    """`tables` pairs each request with the position of its (row, combination) among all entries."""
+    """`tables` pairs each request with the position of its (row, sum) among all entries."""
 
     def __init__(
         self,
@@ -64,12 +64,14 @@ class Jacobian:
                 smooth = joint_cumulant(partial(moment, term), blocks)
             else:
                 smooth = moment(term, blocks) if blocks else np.ones((1, 1))
-            jacobian[term.entries] += term.coefficients[:, None] * smooth.imag / _TINY
+            # The terms of a weighted leg share their entry.
+            np.add.at(jacobian, term.entries, term.coefficients[:, None] * smooth.imag / _TINY)
             for column, slope in term.slopes.items():
-                jacobian[term.entries, column] += slope * smooth.real[:, 0]
+                np.add.at(jacobian[:, column], term.entries, slope * smooth.real[:, 0])
         return jacobian
 
     def _expanded(self, request: Request, positions: Array) -> Iterator[_Term]:
+        positions = positions[:, request.sums.entries]
         base = Expansion(request, self._setup.signals)
         others = {
             column: Expansion(request, variation.signals)
@@ -78,7 +80,7 @@ class Jacobian:
         }
 
         def coefficients(expansion: Expansion, blocks: tuple[Block, ...]) -> Array:
-            found = expansion.terms.get(blocks, 0) * expansion.scales
+            found = expansion.terms.get(blocks, 0) * expansion.term_scales * request.sums.weights
             return np.broadcast_to(found, positions.shape)
 
         # An offset of zero leaves out a term whose derivative is not zero.

@@ -66,9 +66,9 @@ class Fermions:
                     f"{label} has no definite fermion parity, so odd fermion operators have no "
                     "correlator in time: make all of its terms odd, or all of them even"
                 )
-        if label := self._parity_breaker():
+        if breaker := self._parity_breaker():
             raise ValueError(
-                f"{label} changes the fermion parity without being an odd jump, so odd fermion "
+                f"{breaker} changes the fermion parity without being an odd jump, so odd fermion "
                 "operators have no correlator in time: keep the Hamiltonian even, and write each "
                 "loss or gain of a fermion with fermion()"
             )

@@ -21,8 +21,17 @@ from tncorr.physics.insertions import Signal
 from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import detector_axes, value_axes
 from tncorr.results.result import Result, empty_result
-from tncorr.signals.legs import BYTES_PER_ENTRY, Names, parse_names
+from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Measurement, Settings
+from tncorr.signals.sums import (
+    Names,
+    Sums,
+    count_terms,
+    detectors_in,
+    multiplied_out,
+    parse_names,
+    weights_of,
+)
 
 
 def spectrum(
@@ -48,7 +57,7 @@ def spectrum(
     Args:
         model: The monitored chain. It must not depend on time.
         state: A stationary state, such as `steady_state(model)`.
-        a: A detector's name. A list of names adds a leading axis.
+        a: A detector's name, or a dict of weights for a sum of signals. A list adds a leading axis.
         b: Likewise.
         omega: Angular frequencies, of any shape.
         filter: The filter of both signals. It multiplies the spectrum by |ĥ(ω)|².
@@ -58,7 +67,7 @@ def spectrum(
         progress: As in `correlator`.
 
     Returns:
-        Real values if `a` and `b` are one detector, and complex ones otherwise.
+        Real values if `a` and `b` are one signal, and complex ones otherwise.
 
     >>> import tncorr as tc
     >>> model = tc.Model(1, hamiltonian=tc.X(0), detectors={"z": tc.Homodyne(0.3 * tc.Z(0))})
@@ -68,11 +77,12 @@ def spectrum(
     settings = Settings.checked(method, rtol, atol, progress)
     legs = [parse_names(a, "a"), parse_names(b, "b")]
     frequencies, filter = checks.real_array(omega, "omega"), as_filter(filter, "filter")
-    axes = detector_axes(legs) + value_axes("omega", frequencies)
-    require_memory(
-        int(np.prod(axes.shape)) * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once"
-    )
-    names = list(dict.fromkeys(legs[0][0] + legs[1][0]))
+    listed = detector_axes([(tuple(map(str, each)), is_list) for each, is_list in legs])
+    axes = listed + value_axes("omega", frequencies)
+    (firsts, _), (seconds, _) = legs
+    entries = count_terms(firsts) * count_terms(seconds) * frequencies.size
+    require_memory(entries * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once")
+    names = detectors_in([firsts, seconds])
     lindbladian = compiled(model).lindbladian
     measurement = Measurement(
         model, state, names, relaxation_time(lindbladian), stationary=True, spectral=True
@@ -80,19 +90,15 @@ def spectrum(
     description = settings.describe("spectrum", True, filters=[filter and repr(filter)] * 2)
     if 0 in axes.shape:
         return empty_result(description, axes)
-    pairs = np.array([[names.index(x), names.index(y)] for x, y in product(legs[0][0], legs[1][0])])
+    pairs, sums = multiplied_out([firsts, seconds], names)
     flat = np.append(frequencies, 0.0)
     area, response = 1.0, np.ones(len(flat))
     if filter is not None:
         area = impulse_response(filter).absolute_area or 1.0
         response = np.abs(impulse_response(filter).fourier(flat) / area) ** 2
-    run = partial(
-        _estimate,
-        measurement.signals,
-        pairs,
-        flat[:-1],
-        response[:-1],
-    )
+    signal_scales = np.array([signal.scale for signal in measurement.signals])
+    sums, scales = sums.scaled(signal_scales[pairs].prod(axis=1) * area**2)
+    run = partial(_estimate, measurement.signals, pairs, sums, flat[:-1], response[:-1])
     outcome = measurement.converge(run, settings)
     outcome.announce("the spectrum")
     unit, plateaus, reached = (
@@ -100,14 +106,11 @@ def spectrum(
         outcome.estimate.plateaus,
         outcome.estimate.reached,
     )
-    scales = (
-        np.array([signal.scale for signal in measurement.signals])[pairs].prod(axis=1) * area**2
-    )
     values = (outcome.estimate.values * scales * unit).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales) * unit).T.reshape(axes.shape)
-    plateau = (plateaus * scales * response[-1]).reshape(detector_axes(legs).shape)
+    plateau = (plateaus * scales * response[-1]).reshape(listed.shape)
     stats = outcome.stats | {"plateau": plateau.tolist(), "lag_reached": reached}
-    real = (pairs[:, 0] == pairs[:, 1]).all()
+    real = all(weights_of(x) == weights_of(y) for x, y in product(firsts, seconds))
     return Result(
         values.real if real else values, error, outcome.converged, stats, description, axes
     )
@@ -125,11 +128,12 @@ class _SpectrumEstimate(Estimate):
 def _estimate(
     signals: Sequence[Signal],
     pairs: Array,
+    sums: Sums,
     omega: Array,
     response: Array,
     engine: Engine,
 ) -> _SpectrumEstimate:
-    """The spectra of shape (frequency, pair), in units of the scales and of 1/rate."""
+    """The spectra of shape (frequency, sum of pairs), in units of the scales and of 1/rate."""
     both = np.concatenate([pairs, pairs[:, ::-1]])
     distinct, column = group_rows(both.T, len(both))
     insertions = [signal.insertion for signal in signals]
@@ -152,12 +156,12 @@ def _estimate(
     error_scale = (2 * found.lifetimes[:, None] + own * counts) / unit * response[:, None]
     plateaus = np.mean(np.split(found.plateaus[column], 2), axis=0)
     return _SpectrumEstimate(
-        smooth + own * floors[pairs[:, 0]] / unit * response[:, None],
-        float(np.abs(smooth).max()),
-        np.maximum(error_scale, 1e-30),
+        sums.of(smooth + own * floors[pairs[:, 0]] / unit * response[:, None]),
+        float(np.abs(sums.of(smooth)).max()),
+        np.maximum(sums.bound(error_scale), 1e-30),
         engine.diagnostics,
         2 * found.error[:, None] / unit * response[:, None],
         unit=unit,
-        plateaus=plateaus,
+        plateaus=sums.of(plateaus),
         reached=found.lag_reached,
     )

@@ -20,7 +20,7 @@ from tncorr.physics.filters import Filter, as_filter, impulse_response
 from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import Axes, detector_axes, time_axes
 from tncorr.results.result import Result, empty_result
-from tncorr.signals.legs import BYTES_PER_ENTRY, parse_names
+from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Measurement, Settings
 from tncorr.signals.spectra.spectrum import spectrum
 from tncorr.signals.statistics.counted import (
@@ -30,12 +30,13 @@ from tncorr.signals.statistics.counted import (
     tilt_of,
     without_last,
 )
+from tncorr.signals.sums import Name, Names, detectors_in, parse_names, weights_of, written
 
 
 def polyspectrum(
     model: Model,
     state: Any,
-    names: Sequence[str],
+    names: Names,
     *omegas: ArrayLike,
     filter: Filter | None = None,
     method: Method | None = None,
@@ -52,6 +53,7 @@ def polyspectrum(
         model: The monitored chain. It must not depend on time.
         state: A stationary state.
         names: One detector more than there are frequencies; a single name stands for all.
+            A dict of weights in place of a name is that sum of signals.
         omegas: One to three arrays of angular frequencies, which broadcast.
         filter: The filter of all the signals.
         method: As in `correlator`.
@@ -70,8 +72,8 @@ def polyspectrum(
         found = spectrum(
             model,
             state,
-            legs[0],
-            legs[1],
+            written(legs[0]),
+            written(legs[1]),
             omegas[0],
             filter=filter,
             method=method,
@@ -80,7 +82,7 @@ def polyspectrum(
             progress=progress,
         )
         return replace(found, values=found.values + 0j)
-    detectors, relaxation = list(dict.fromkeys(legs)), relaxation_time(compiled(model).lindbladian)
+    detectors, relaxation = detectors_in([legs]), relaxation_time(compiled(model).lindbladian)
     measurement = Measurement(model, state, detectors, relaxation, True, spectral=True)
     quantity = "bispectrum" if len(omegas) == 2 else "trispectrum"
     description = settings.describe(quantity, True, filters=[filter and repr(filter)] * len(legs))
@@ -88,11 +90,12 @@ def polyspectrum(
         return empty_result(description, axes)
     # Each leg has a variable whose square is zero, and the product of all holds the cumulant.
     algebra, signals = Algebra(list(product((0, 1), repeat=len(legs)))), measurement.signals
-    js = np.array(
-        [natural_j([signals[detectors.index(name)]], 10 / (relaxation or 10)) for name in legs]
-    )
+    weights = np.array([[weights_of(leg).get(name, 0.0) for leg in legs] for name in detectors])
+    own_js = np.array([natural_j([signal], 10 / (relaxation or 10)) for signal in signals])
+    strengths = (np.abs(weights) / own_js[:, None]).max(axis=0)
+    js = 1 / np.where(strengths > 0, strengths, 1)
     variables = (algebra.degrees == 1) * algebra.exponents.T * js[:, None]
-    series = [variables[np.array(legs) == name].sum(axis=0) for name in detectors]
+    series = list(weights @ variables)
     tilt, number = tilt_of([Counted.of([signal]) for signal in signals], series, algebra)
     omega = np.column_stack([-omega.sum(axis=1), omega])
     response, area = np.ones(len(omega)), 1.0
@@ -117,7 +120,7 @@ def polyspectrum(
     return Result(values, error, outcome.converged, outcome.stats, description, axes)
 
 
-def parse_frequencies(names: Any, omegas: Sequence[Any]) -> tuple[tuple[str, ...], Array, Axes]:
+def parse_frequencies(names: Any, omegas: Sequence[Any]) -> tuple[tuple[Name, ...], Array, Axes]:
     """Each leg's detector, the frequencies of shape (row, frequency), and the axes of the rows."""
     if not 1 <= len(omegas) <= 3:
         raise TypeError(f"give one to three arrays of frequencies, not {len(omegas)}")
@@ -136,5 +139,7 @@ def parse_frequencies(names: Any, omegas: Sequence[Any]) -> tuple[tuple[str, ...
     require_memory(
         int(np.prod(shape)) * 2 ** len(legs) * BYTES_PER_ENTRY, "this grid", "ask for less at once"
     )
-    axes = detector_axes([((name,), False) for name in legs]) + time_axes(arrays, shape, "omega")
+    axes = detector_axes([((str(name),), False) for name in legs]) + time_axes(
+        arrays, shape, "omega"
+    )
     return legs, np.stack(np.broadcast_arrays(*arrays), axis=-1).reshape(-1, len(arrays)), axes
