@@ -48,13 +48,17 @@ class Piecewise:
         values = chebyshev.chebval(local, self.coefficients.T[:, piece], tensor=False)
         return np.asarray(values * inside)
 
+    @cached_property
+    def peak(self) -> float:
+        """A bound on the function's magnitude."""
+        return float(np.abs(self.coefficients).sum(axis=1).max())
+
     def rate_at(self, x: float) -> float:
         """How fast the function varies around x, compared with its own size."""
         if not self.degree:
             return self.decay
         piece = int(np.searchsorted(self.edges[1:-1], x, side="right"))
-        size = float(np.abs(self.coefficients).sum(axis=1).max())
-        return float(2 * turn(self.coefficients[piece], size) / np.diff(self.edges)[piece])
+        return float(2 * turn(self.coefficients[piece], self.peak) / np.diff(self.edges)[piece])
 
     def reach(self, tail: float) -> float:
         """The x beyond which at most the fraction `tail` of the area lies."""

@@ -98,12 +98,13 @@ class Generator:
 
     @cached_property
     def norms(self) -> Array:
-        return np.array([abs(part.matrix).sum(axis=0).max() or 1.0 for part in self._parts])
+        return np.array([abs(part.matrix).sum(axis=0).max() for part in self._parts])
 
     @cached_property
     def stacked(self) -> Any:
         """The parts side by side, each divided by its norm."""
-        parts = [part.matrix / norm for part, norm in zip(self._parts, self.norms, strict=True)]
+        divisors = np.where(self.norms > 0, self.norms, 1)
+        parts = [part.matrix / norm for part, norm in zip(self._parts, divisors, strict=True)]
         if self.size <= _LARGEST_DENSE:
             return np.hstack([as_dense(part) for part in parts])
         return sparse.hstack([sparse.csr_array(part) for part in parts], "csr")

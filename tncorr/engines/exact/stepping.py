@@ -23,17 +23,13 @@ def _series(
     generator: Generator, starts: Array, steps: Array, shift: float, tolerance: float
 ) -> Array | None:
     values = generator.coefficients(starts, steps[:, None] * NODES, shift)
+    changes = values * np.abs(steps)[:, None, None] * generator.norms[:, None]
     if any(source.varies for source in generator.sources):
         # A source sees the rounding of the absolute time.
-        rate = sum(source.rate for source in generator.sources) * np.abs(values[:, 1:]).max()
-        tolerance += (
-            8
-            * EPSILON
-            * float(np.abs((starts + shift) * steps).max())
-            * rate
-            * generator.norms[1:].max()
-        )
-    return power_series(values * np.abs(steps)[:, None, None] * generator.norms[:, None], tolerance)
+        blur = 8 * EPSILON * float(np.abs(starts + shift).max())
+        rate = sum(source.rate for source in generator.sources)
+        tolerance += blur * rate * np.abs(changes[:, 1:]).max()
+    return power_series(changes, tolerance)
 
 
 def taylor_steps(

@@ -26,7 +26,7 @@ from tncorr.physics.filters import impulse_response
 from tncorr.physics.insertions import Signal
 from tncorr.signals.correlators.sharp import rounding
 from tncorr.signals.correlators.smooth import Slot, smooth_correlators
-from tncorr.signals.correlators.windows import Window
+from tncorr.signals.correlators.windows import Window, product_scale
 from tncorr.signals.legs import Request
 
 Block = tuple[int, ...]
@@ -154,11 +154,11 @@ class Expansion:
         return np.asarray(overlap > min(self._rounding, min(reaches) / 2))
 
     def _reading(self, block: Block) -> Array:
-        """The filters' weight at the block's sharp leg; without one, whether they overlap."""
+        """The filters' weight at the block's sharp leg, or else the scale of their window."""
         if len(block) == 1:
             return np.ones(1)
         if len(sharp := self._sharp(block)) != 1:
-            return self._touch(block).astype(float)
+            return self._touch(block) * product_scale(self._filters(block).values())
         times, sides = self.request.times, np.ones((2, 1))
         for leg, shape in self._filters(block).items():
             ages = times[:, leg] - times[:, sharp[0]]
@@ -167,7 +167,7 @@ class Expansion:
         return np.asarray(sides.mean(axis=0))
 
     def _find_integrals(self, block: Block) -> Array:
-        """∫ of the product of the block's filters, for each row; 1 if a sharp leg pins it."""
+        """∫ of the block's window, for each row; 1 if a sharp leg pins it."""
         if self._sharp(block):
             return np.ones(1)
         times, shapes = self.request.times[:, block], list(self._filters(block).values())
@@ -176,7 +176,7 @@ class Expansion:
         return np.array([window.integral() for window in windows])[row]
 
     def _strengths(self, blocks: Sequence[Block], rows: Array) -> Array:
-        """How much the blocks' own weights amplify an error; a product of filters can be large."""
+        """The share of an error that the blocks' windows pass on; filters may barely overlap."""
         strength = np.ones((len(rows), 1))
         for block in blocks:
             if len(block) > 1 and not self._sharp(block):

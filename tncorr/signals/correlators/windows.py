@@ -6,7 +6,7 @@ keeps its digits.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 from functools import cached_property
 
@@ -19,8 +19,17 @@ from tncorr.numerics.polynomials import gauss_rule
 _FEW_PIECES = 24
 
 
+def product_scale(shapes: Iterable[Piecewise]) -> float:
+    """A bound on the area of a product of filters of unit area: a rate for each beyond the first."""
+    heights = sorted(shape.peak / shape.absolute_area for shape in shapes if shape.absolute_area)
+    return math.prod(heights[:-1])
+
+
 class Window:
     """The product of filters, each divided by its area; with none, a sharp leg.
+
+    The product is divided by its `product_scale`. So in any unit of time its area is at most 1,
+    which the engines' tolerances take for granted.
 
     It is a function of x, the time minus `end`, on [−length, 0].
     """
@@ -29,6 +38,7 @@ class Window:
         self, shapes: Sequence[Piecewise], times: Sequence[float], stationary: bool, tail: float
     ) -> None:
         self.shapes = tuple(shapes)
+        self._scale = product_scale(shapes)
         self.end = min(times)
         self.lags = [time - self.end for time in times] if shapes else []
         self.decay = sum(shape.decay for shape in shapes)
@@ -66,7 +76,7 @@ class Window:
         return tuple(shape.key for shape in self.shapes), tuple(self.lags), self.length
 
     def __call__(self, x: Array) -> Array:
-        values = np.ones(1)
+        values = np.full(1, 1 / self._scale)
         for shape, lag in zip(self.shapes, self.lags, strict=True):
             values = values * shape(lag - x) / (shape.absolute_area or 1)
         return values
