@@ -92,7 +92,8 @@ def growth(s, method):
 
 
 def cumulants(s, method):
-    return tc.cumulants(driven(s), START, {"x": s**0.5}, 3, duration=1 / s, method=method), 1
+    model = driven_with_a_rate(s)
+    return tc.cumulants(model, START, {"x": s**0.5}, 3, duration=1 / s, method=method), 1
 
 
 def generating(s, method):
@@ -169,6 +170,28 @@ def test_the_coincidences_of_a_driven_qubit(s, method):
     legs = ("n", 1.47 / s, kernel(s)), ("n", 2.03 / s, tc.LowPass(1.5 * s))
     found = tc.correlator(model, tc.product_state("0"), *legs, method=method)
     assert_matches(found, 0.2027499 * s**2, known_to=1e-7 * s**2)
+
+
+@extreme_units
+def test_a_drive_that_carries_the_unit_leaves_the_order_of_the_sites_alone(s):
+    def ring(s):
+        bonds = sum(0.5 * X(i) * X(i + 1) + 0.4 * Z(i) for i in range(5))
+        closing = tc.modulated(X(0) * X(5), lambda t: s * np.cos(2 * s * t))
+        detectors = {"n": tc.PhotonCounter(s**0.5 * Sm(0))}
+        model = tc.Model(6, hamiltonian=s * bonds + closing, detectors=detectors)
+        return tc.correlator(model, tc.product_state("0+10+1"), ("n", 1 / s), method=tc.Trotter())
+
+    assert ring(s).values / s == pytest.approx(ring(1).values, rel=1e-8)
+
+
+@extreme_units
+def test_the_error_of_a_cycle_whose_damping_carries_the_unit(s):
+    def error(s):
+        loss = tc.modulated(Sm(0), lambda t: s**0.5 * (1 + 0.5 * np.cos(s * t)))
+        model = tc.Model(1, hamiltonian=s * X(0), dissipators=[loss])
+        return tc.steady_state(model, period=2 * np.pi / s).error
+
+    assert error(s) == pytest.approx(error(1), rel=0.5, abs=0)
 
 
 @extreme_units

@@ -1,10 +1,12 @@
 """The check that a state is stationary."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from tncorr.engines.protocol import Solver, Target
+from tncorr.physics.functions import Drives
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.states.state import State
@@ -41,7 +43,13 @@ def distance_from_steady(model: Model, state: State, solver: Solver) -> float:
     return distance
 
 
-def relaxation_time(lindbladian: Superoperator) -> float:
-    """A guess at how long correlations last, for choosing an engine and its first settings."""
-    fastest = float(np.sum(list(lindbladian.rates.values()), axis=0).max())
-    return 10 / min(lindbladian.slowest_damping, fastest) if fastest else 0.0
+def relaxation_time(
+    lindbladian: Superoperator, peak: Callable[[Drives], float] = lambda drives: 1.0
+) -> float:
+    """A guess at how long correlations last, for choosing an engine and its first settings.
+
+    A driven model needs the `peak` of its timeline.
+    """
+    by_drives = [peak(drives) * rates for drives, rates in lindbladian.rates.items()]
+    fastest = float(np.sum(by_drives, axis=0).max())
+    return 10 / float(lindbladian.dampings(peak).min(initial=fastest)) if fastest else 0.0

@@ -25,13 +25,18 @@ _WIDEST_SPAN, _GAIN = 4, 0.7
 """From this span on no gate serves, and an order must then shorten the terms by this factor."""
 
 
-def site_order(generator: Superoperator, centres: Sequence[int], duration: float) -> Array:
-    """The site of each tensor. Without `centres`, the whole chain matters."""
+def site_order(
+    generator: Superoperator, peaks: Array, centres: Sequence[int], duration: float
+) -> Array:
+    """The site of each tensor. Without `centres`, the whole chain matters.
+
+    `peaks` holds the factor that drives put on each channel.
+    """
     count = len(generator.dims)
     order = np.arange(count)
     if generator.width <= 2 or generator.incidence.has_strings:
         return order
-    graph = _coupling_graph(generator)
+    graph = _coupling_graph(generator, peaks)
     if not graph.nnz:
         return order
     candidates, hops = [graph], np.zeros(count)
@@ -62,9 +67,10 @@ def _cuthill_mckee(graph: Any) -> Array:
     return np.asarray(order[np.argsort(np.diff(graph.indptr)[order] == 0, kind="stable")])
 
 
-def _coupling_graph(generator: Superoperator) -> Any:
+def _coupling_graph(generator: Superoperator, peaks: Array) -> Any:
     """The strong couplings, and the strongest of the others that are needed to link all sites."""
     (channels, sites, rates, _), count = generator.incidence, len(generator.dims)
+    rates = rates * peaks[channels]
     small = np.bincount(channels)[channels] <= _MOST_SITES
     members = sparse.csr_array(
         (rates[small] ** 0.5, (channels[small], sites[small])), (len(generator.channels), count)

@@ -145,8 +145,19 @@ class Superoperator:
 
     @property
     def slowest_damping(self) -> float:
-        """The smallest rate among the dissipators, or infinity if there is none."""
+        """The smallest rate among the dissipators without their drives; infinity for none."""
         return float(self.channel_rates[self.dissipative].min(initial=np.inf))
+
+    def peaks(self, peak: Callable[[Drives], float]) -> Array:
+        """The factor that its drives put on each channel's rate. A drive may carry the unit."""
+        if not self.driven:
+            return np.ones(len(self.channels))
+        return np.array([peak(channel.drives) for channel in self.channels])
+
+    def dampings(self, peak: Callable[[Drives], float]) -> Array:
+        """The rates of the dissipators that act, at the peaks of their drives."""
+        rates = (self.channel_rates * self.peaks(peak))[self.dissipative]
+        return np.asarray(rates[rates > 0])
 
     def relabelled(self, position: Sequence[int]) -> "Superoperator":
         """The same map with each site moved to `position[site]`."""

@@ -259,7 +259,7 @@ class ExactEngine:
         noise = _PERIOD_RESIDUAL + 10 * EPSILON * self.planner.rate * line.cycle.period
         found, residual, gap = fixed_point(period.one_period, start.columns[:, 0], noise)
         # A slow decay may not have shown among the changes.
-        gap = min(gap, system.generator.slowest_damping * line.cycle.period, 1.0)
+        gap = min(gap, system.slowest_damping * line.cycle.period, 1.0)
         error, failure = min((residual + noise + line.error) * system.side**0.5 / gap, 2.0), ""
         if error > _SWING * 1e3:
             failure = (

@@ -31,14 +31,9 @@ class ExactSystem:
         self.entrywise = problem.entrywise
         require_room(self.dims, typical_entries(self.dims))
         self.side = math.prod(self.dims)
-        rates = [
-            rate * self.timeline.peak(channel.drives)
-            for channel, rate in zip(
-                self.generator.channels, self.generator.channel_rates, strict=True
-            )
-            if channel.kind == "dissipator"
-        ]
-        self.damping = float(max(rates, default=0))
+        dampings = self.generator.dampings(self.timeline.peak)
+        self.damping = float(dampings.max(initial=0))
+        self.slowest_damping = float(dampings.min(initial=np.inf))
         line = self.timeline
         self.scaled_duration = (
             line.scaled_duration if line.drives else float(line.rates[0]) * problem.duration

@@ -16,9 +16,7 @@ class Ranges:
 
     def __init__(self, generator: Superoperator, timeline: Timeline) -> None:
         self._generator, count = generator, len(generator.dims)
-        rates = generator.channel_rates
-        if generator.driven:
-            rates = rates * [timeline.peak(channel.drives) for channel in generator.channels]
+        rates = generator.channel_rates * generator.peaks(timeline.peak)
         self.rates, (first, last) = rates, generator.spans.T
         self.is_far: Array = last - first >= self._gate_width(last - first + 1)
         self.any_far = bool(self.is_far.any())

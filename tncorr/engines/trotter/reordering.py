@@ -67,7 +67,8 @@ def _chosen_order(problem: Problem) -> Array:
         return np.arange(len(dims))
     few = problem.watched[: None if len(problem.watched) <= len(dims) // 4 else 1]
     centres = np.unique([site for insertion in few for site in insertion.incidence.sites])
-    return site_order(problem.generator, centres.tolist(), problem.duration)
+    peaks = problem.generator.peaks(problem.timeline.peak)
+    return site_order(problem.generator, peaks, centres.tolist(), problem.duration)
 
 
 class ReorderedEngine:

@@ -20,7 +20,7 @@ _FEW_PIECES = 24
 
 
 def product_scale(shapes: Iterable[Piecewise]) -> float:
-    """A bound on the area of a product of filters of unit area: a rate for each beyond the first."""
+    """A bound on the area of a product of unit-area filters: a rate for each beyond the first."""
     heights = sorted(shape.peak / shape.absolute_area for shape in shapes if shape.absolute_area)
     return math.prod(heights[:-1])
 

@@ -98,9 +98,10 @@ class Integral:
             else checks.real_number(weight, f"the weight of {name!r}")
             for name, weight in given.items()
         ]
-        stationary, self.relaxation = duration is None, relaxation_time(compiled(model).lindbladian)
-        span = self.relaxation if self.duration is None else self.duration
+        stationary, lindbladian = duration is None, compiled(model).lindbladian
+        span = relaxation_time(lindbladian) if self.duration is None else self.duration
         self.measurement = Measurement(model, state, list(given), span, stationary, stationary)
+        self.relaxation = relaxation_time(lindbladian, self.measurement.timeline.peak)
         alike: dict[tuple[Any, bool], list[tuple[Weight, Signal]]] = {}
         for weight, each in zip(weights, self.measurement.signals, strict=True):
             key = (
