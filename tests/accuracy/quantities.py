@@ -90,9 +90,21 @@ def operators(case, rng):
         dense.sandwich(c.matrix, dense.identity_like(c.matrix)) for c in (earlier, later)
     )
     legs = (later.operator, start + lags), (earlier.operator, start)
-    return Question(
-        asking(units.operator_correlator, case, *legs), _curve(case, first, start, last, lags)
-    )
+    curve = _odd_curve if case.emitter == "fermion" else _curve
+    ask = asking(units.operator_correlator, case, *legs)
+    return Question(ask, curve(case, first, start, last, lags))
+
+
+def _odd_curve(case, first, start, last, lags):
+    """Between two odd operators, the term cρc† of each odd jump has the opposite sign."""
+    truth = case.truth
+    odd = sum(dense.sandwich(c, c.conj().T) for c in [*truth.dissipators, truth.detectors["n"].c])
+    vector = first @ truth.propagate(case.rho.ravel() + 0j, 0, start)
+    values = []
+    for gap in np.diff(lags, prepend=0):
+        vector = truth.follow(lambda flow: flow - 2 * odd, vector, gap)
+        values.append(truth.trace @ (last @ vector))
+    return np.array(values)
 
 
 def _generating(case, rng, duration):
@@ -162,7 +174,7 @@ def bispectrum(case, rng):
 
 def emission(case, rng):
     s, omega = case.lattice, np.append(0, rng.uniform(-3, 3, 2))
-    # A fermion's own spectrum needs its parity kept apart, which is another problem.
+    # The spectra of odd operators are among the quadratic chains.
     c = s("number" if case.emitter == "fermion" else case.emitter, s.site())
     source, reading = (c.matrix @ case.rho).ravel(), c.matrix.conj().toarray().ravel()
     expected = [2 * (reading @ case.truth.integral(source, -w)).real for w in omega]

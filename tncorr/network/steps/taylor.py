@@ -76,6 +76,8 @@ class TaylorSeries:
                 # Where the terms fall fast, the next one can be foreseen.
                 following = term * min(1.0, _MARGIN * term / before) if power > 1 else term
                 if following <= max(stack.relative(truncation.cutoff), 1e-15):
+                    # Two runs may well stop at the same order, so the rest counts as discarded.
+                    stack.record_discarded(following**2)
                     break
                 if stack.log_scale > ceiling or power == most:
                     return None, 1.0
