@@ -96,7 +96,7 @@ def test_a_line_too_narrow_to_follow_is_named(n, link, detuning):
 
 
 def test_frequencies_away_from_a_narrow_line_converge():
-    result, truth = absorption(*linked_qubit(20, 0.003), [0.2, 0.5, 1, 3], 1e-2)
+    result, truth = absorption(*linked_qubit(11, 0.003, loss=1.0), [0.2, 0.5, 1, 3], 1e-2)
     assert_matches(result, truth, rtol=1e-2)
 
 

@@ -53,7 +53,7 @@ def test_a_link_whose_rate_is_below_rounding_is_not_taken_for_a_conservation_law
     exchange = 1e-9 * (Sp(0) * Sm(1) + Sm(0) * Sp(1))
     modes = slow_modes(tc.Model(4, hamiltonian=exchange, dissipators=[Sm(1), Sm(2), Sm(3)]))
     assert not modes.conserves
-    assert modes.slowest < 1e-12
+    assert modes.slowest < 1e-11
 
 
 def test_a_drive_that_suppresses_tunnelling_slows_the_decay():

@@ -62,8 +62,8 @@ def steady_state(
             "if its drives repeat, give their period, as in steady_state(model, period=T)"
         )
     initial = maximally_mixed(model.dims) if start is None else as_state(start, model.dims, "start")
-    line, duration = timeline(model, 0, 0, period), relaxation_time(lindbladian)
-    duration = max(duration, period or 0)
+    line = timeline(model, 0, 0, period)
+    duration = max(relaxation_time(lindbladian, line.peak), period or 0)
     recipe = Recipe(
         lindbladian, line, initial, duration, _limit, as_method(method), stationary=True
     )

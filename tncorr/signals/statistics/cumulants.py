@@ -122,10 +122,10 @@ def _growth(engine: Engine, tilt: Tilt) -> tuple[Array, Array, Array]:
     if len(tilt.algebra) == 3:
         pairs = np.array(list(product(range(len(first)), repeat=2)))
         solved = engine.resolvent(insertions, pairs, np.zeros(1))
-        if (
-            abs(solved.plateaus @ first[pairs].prod(axis=1))
-            > 1e-3 * np.abs(solved.plateaus).max() * first @ first
-        ):
+        plateau = abs(solved.plateaus @ first[pairs].prod(axis=1))
+        cancels = plateau <= 1e-3 * np.abs(solved.plateaus).max() * first @ first
+        # A run that has failed may have taken a slow decay for a plateau.
+        if not (cancels or engine.diagnostics.failure):
             raise ValueError(CONSERVED)
         means = np.column_stack([means, first @ solved.values.real.reshape(len(first), -1)])
         sizes = np.append(sizes, np.abs(first).sum() * solved.lifetimes)
