@@ -60,12 +60,15 @@ class TrotterPlanner:
 
     @cached_property
     def _initial_bond(self) -> float:
-        """About the bond dimension that the state starts with; 0 if it is a product at rest."""
+        """About the bond dimension that the state starts with; 0 if it is nearly at rest."""
         system = self._system
         density, middle = system.density, len(system.dims) // 2
         if isinstance(density, Product):
-            sample = system.everywhere[max(middle - 4, 0) : middle + 4]
-            return 4.0 * bool(system.moving_sites(density.sites, sample, slack=1e-5))
+            sample = system.everywhere[max(system.centre - 8, 0) : system.centre + 8]
+            moving = system.moving_sites(density.sites, sample, slack=1e-5)
+            # A few flipped spins, or one domain wall, are excitations of a state at rest.
+            is_local = 3 * len(moving) < len(sample) and system.polarised(system.centre)
+            return 0.0 if is_local or not moving else 4.0
         if isinstance(density, Pure):
             schmidt = density.ket.schmidt[middle]
             return float(
