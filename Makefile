@@ -14,7 +14,7 @@ test: $(VENV)/has-test
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
 
-# Random physical models against the dense calculation: how often is `error` too small?
+# Random physical models against independent calculations: how often is `error` too small?
 search: $(VENV)/has-test
 	PYTHONPATH=tests $(BIN)/python tests/accuracy/search.py $(ARGS)
 

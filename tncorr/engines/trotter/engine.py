@@ -15,7 +15,7 @@ import numpy as np
 from tncorr.common.arrays import Array, kron
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
-from tncorr.engines.errors import NEAR_SITES, ROUNDING, ErrorTerms
+from tncorr.engines.errors import ROUNDING, ErrorTerms
 from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, SlowModes, Tilt
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.planner import TrotterPlanner
@@ -25,9 +25,8 @@ from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
-from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
-from tncorr.engines.trotter.truncation.visible import near_share, visible_truncation
+from tncorr.engines.trotter.truncation.visible import TruncationErrors
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import light_cone, mpo
 from tncorr.network.basis import chain_weights
@@ -40,11 +39,6 @@ from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Source, on_ancilla
 from tncorr.physics.superoperators import Superoperator
 from tncorr.states.representations import Chain, Product, Pure, Representation, identity_components
-
-_NO_RETURN = (
-    "The error assumes that the long operator strings that were dropped do not come back, since "
-    "the Hamiltonian scrambled them in a trial."
-)
 
 
 class TrotterEngine:
@@ -62,7 +56,7 @@ class TrotterEngine:
         self.accuracy, self.planner = settings.accuracy, TrotterPlanner(system, settings)
         rounding = ErrorTerms(rounding=ROUNDING * constants.LAYERS_PER_STEP)
         self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
-        self._polarisation = polarisation
+        self._polarisation, self._errors = polarisation, TruncationErrors(system, settings)
         self._truncation = settings.truncation
         self._propagator = Propagator(system, settings, progress, polarisation)
         self._factors = cache(partial(chain_weights, system.sizes))
@@ -142,52 +136,13 @@ class TrotterEngine:
             if source.levels == 1 or len(source.sites) > self._system.row.width:
                 vector = vector.pinned_on(source.sites)
         for reached, found in self._propagator.propagate(vector, start, times, sources):
-            truncated = self._truncation_errors(reached)
+            truncated = self._errors.in_any_state(reached)
             # Once for the truncation, and once for the division by the trace.
             for source in (each for each in sources if each.commutes):
                 error = truncated.errors.truncation * _imbalance(reached.mps, source) ** 2
                 truncated |= expecting(truncation=min(error, WORST_ERROR))
             self.diagnostics |= found | truncated
             yield reached
-
-    def _truncation_errors(self, vector: Vector) -> RunDiagnostics:
-        mps = vector.mps
-        failure = mps.capped * (
-            f"the bond dimension reached max_bond={self._settings.method.max_bond}. Pass a larger "
-            "one with method=Trotter(max_bond=...), loosen rtol, or shorten the times"
-        )
-        by_gates = self._system.mostly_gates
-        cutoff = self._truncation.cutoff * (1 if by_gates else constants.SERIES_TRUNCATIONS)
-        truncation = min(visible_truncation(vector, cutoff, by_gates), WORST_ERROR)
-        return RunDiagnostics(
-            ErrorTerms(truncation=truncation, light_cone=mps.left_out),
-            bond=mps.largest_bond,
-            discarded=mps.discarded,
-            capped=mps.capped,
-            failure=failure,
-        )
-
-    def _long_string_errors(self, vector: Vector, time: float) -> RunDiagnostics:
-        """For a vector that is read at this time."""
-        mps = vector.mps
-        if vector.scrambled:
-            return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
-        if not mps.discarded:
-            return RunDiagnostics()
-        plain, found, seen = vector.lost.plain(mps), RunDiagnostics(), 0.0
-        if vector.backward:
-            length = min(self._polarisation.largest(range(mps.first, mps.stop), time), 1.0)
-            found = expecting(truncation=mps.discarded**0.5 * length**NEAR_SITES)
-            seen = seen_by_polarisation(mps.discarded**0.5, plain**0.5, vector.weight, length)
-        if vector.weight == 1:
-            return found
-        # In a revival the other side consists of the very strings that were lost.
-        returning = plain * near_share(vector, self._system.mostly_gates)
-        if not vector.backward:
-            returning /= vector.cutoff_share**2
-        if returning > self.accuracy and not seen and self._system.scrambles:
-            return found._replace(assumes=frozenset([_NO_RETURN]))
-        return found._replace(long_strings=min(seen + returning, WORST_ERROR))
 
     def insert(self, vector: Vector, insertion: Insertion, time: float) -> Vector:
         if insertion is None:
@@ -201,7 +156,7 @@ class TrotterEngine:
         operator = operator.transposed() if vector.backward else operator
         mps.apply(mpo.reweighted(operator, self._factors(vector.weight)), self._truncation)
         inserted = replace(vector, mps=mps, untouched=False)
-        self.diagnostics |= self._truncation_errors(inserted)
+        self.diagnostics |= self._errors.in_any_state(inserted)
         if vector.backward or mps.vanishes:
             return replace(inserted, log_trace=None)
         shrinking, trace = math.exp(min(log_norm - mps.log_scale, 50)), mps.log_trace()[1]
@@ -235,8 +190,9 @@ class TrotterEngine:
             for o in observables
         ]
         poorest = max(observables, key=lambda observable: observable.lost.plain(observable.mps))
-        self.diagnostics |= self._truncation_errors(state) | self._long_string_errors(state, time)
-        self.diagnostics |= self._long_string_errors(poorest, time)
+        self.diagnostics |= self._errors.in_any_state(state)
+        for vector in (state, poorest):
+            self.diagnostics |= self._errors.when_read(vector, time, self._polarisation)
         reach = range(min(w.first for w in windows), max(w.stop for w in windows))
         # A map that conserves the trace gives zero where the observable is the identity.
         felt = [
@@ -311,7 +267,7 @@ class TrotterEngine:
         mps = replace(mps, capped=found.capped).rescaled(self._factors(weight))
         everywhere = self._system.everywhere
         state = Vector(mps, False, Bounds(everywhere, everywhere), weight)
-        self.diagnostics |= found | self._truncation_errors(state)
+        self.diagnostics |= found | self._errors.in_any_state(state)
         return Limit(state, residual, unique=True)
 
     def slow_modes(self) -> SlowModes:
@@ -331,7 +287,7 @@ class TrotterEngine:
         return whole.size_of(change)
 
     def export(self, state: Vector) -> Representation:
-        self.diagnostics |= self._long_string_errors(state, 0.0)
+        self.diagnostics |= self._errors.when_read(state, self._system.duration, self._polarisation)
         mps = state.mps.rescaled(self._factors(1 / state.weight))
         mps.cover(0, len(self._system.everywhere))
         mps.normalise_trace()

@@ -27,12 +27,21 @@ class Ranges:
 
         crossing = rates * (~self.is_far & (last > first))
         across = np.cumsum(np.bincount(first, crossing, count) - np.bincount(last, crossing, count))
+        self.across = across
+        """The rate of the near terms across the bond to the right of each site."""
         self.near_coupling = float(across.max()) if crossing.any() else 0.0
         self._hop_rates = np.where(crossing, self.near_coupling, rates * self.is_far)
 
     @cached_property
     def far(self) -> Superoperator:
         return self._generator.only(self.is_far)
+
+    @cached_property
+    def site_dampings(self) -> Array:
+        """A bound on the rate at which the dissipators change each site."""
+        channels, sites, *_ = self._generator.incidence
+        rates = (self.rates * self._generator.dissipative)[channels]
+        return np.bincount(sites, rates, len(self._generator.dims))
 
     @cached_property
     def light_cone(self) -> LightCone:

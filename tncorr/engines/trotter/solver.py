@@ -11,7 +11,7 @@ from tncorr.engines.protocol import Controls, Engine, Problem, Target
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import TrotterEngine
 from tncorr.engines.trotter.reordering import ReorderedEngine, Reordering
-from tncorr.engines.trotter.settings import RunSettings, rough_settings, run_settings
+from tncorr.engines.trotter.settings import rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
@@ -43,15 +43,18 @@ class TrotterSolver:
     def engine(self, target: Target, reference: bool = False) -> Engine:
         duration, system = self._problem.duration, self._system
         settings = run_settings(self._method, target, reference, system, duration, self._stiff)
-        engine = self._engine(settings, self._problem.progress)
+        progress = self._problem.progress
+        engine = TrotterEngine(system, settings, self._steady, self._polarisation, progress)
         return engine if self._reordering.is_trivial else ReorderedEngine(engine, self._reordering)
-
-    def _engine(self, settings: RunSettings, progress: Progress) -> TrotterEngine:
-        return TrotterEngine(self._system, settings, self._steady, self._polarisation, progress)
 
     def _rough_evolution(self) -> Iterator[Vector]:
         watched, duration = self._problem.watched, self._problem.duration
-        engine = self._engine(rough_settings(self._system, duration), Progress(False))
+        system = self._system
+        # A bond that closes a ring hardly changes a site's state, and has no rough steps.
+        if (rare := system.ranges.is_strong & ~system.generator.dissipative).any():
+            system = ChainSystem(self._problem._replace(generator=system.generator.only(~rare)))
+        settings = rough_settings(system, duration)
+        engine = TrotterEngine(system, settings, self._steady, self._polarisation, Progress(False))
         times = np.linspace(0, duration, constants.ROUGH_TIMES + 1)[1:].tolist()
         return engine.propagate(
             engine.initial([] if watched else None, watched, duration), 0, times

@@ -58,7 +58,7 @@ class ChainSlowModes:
         """At each frequency, the most that a mode of unit amplitude adds to a spectrum."""
         known = np.abs(1j * omega[:, None] - self._modes).min(axis=1, initial=math.inf)
         # A cluster of three or more sites has further modes, of frequencies that are not known.
-        damping = np.convolve(self._damping, np.ones(3) / 3, "valid").min()
+        damping = np.convolve(self._system.ranges.site_dampings, np.ones(3) / 3, "valid").min()
         return np.asarray(1 / np.clip(known, self._unresolved or 1.0, self.slowest + damping))
 
     @property
@@ -108,21 +108,13 @@ class ChainSlowModes:
         return [mpo.compress(system.mpo(system.generator, time)).cores for time in times.tolist()]
 
     @cached_property
-    def _damping(self) -> Array:
-        """Of each site."""
-        generator = self._system.generator
-        channels, sites, *_ = generator.incidence
-        rates = (self._system.ranges.rates * generator.dissipative)[channels]
-        return np.bincount(sites, rates, len(generator.dims))
-
-    @cached_property
     def _basis(self) -> LocalBasis:
         system = self._system
         bond = max(len(core) for core in self._slices[0])
         share = min(1.0, (_USUAL_BOND / bond) ** 2)
         counts = np.array(system.sizes) - 1
         distances = np.abs(np.arange(len(counts)) - system.centre)
-        ranked = np.lexsort((distances, self._damping))
+        ranked = np.lexsort((distances, system.ranges.site_dampings))
         sites = ranked[counts[ranked].cumsum() <= share * _MOST_SINGLES].tolist()
         bonds = [left for site in sites for left in (site - 1, site) if 0 <= left < len(counts) - 1]
         bonds = list(dict.fromkeys(bonds))

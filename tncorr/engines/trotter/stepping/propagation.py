@@ -14,8 +14,9 @@ from tncorr.engines.trotter.stepping.far_steppers import MixedStepper, SeriesSte
 from tncorr.engines.trotter.stepping.steppers import GateStepper, Stepper
 from tncorr.engines.trotter.stepping.translation import Translations
 from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.truncation.amplification import Amplification
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
-from tncorr.engines.trotter.truncation.visible import Amplification, visible_truncation
+from tncorr.engines.trotter.truncation.visible import TruncationErrors
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.mps import Mps
 from tncorr.physics.sources import Source
@@ -103,6 +104,7 @@ class Propagator:
         # An ordinary step's expected error is that of a whole evolution, however it is cut up.
         joined = math.hypot if plan.interaction_picture else max
         vector = replace(vector, step_error=joined(vector.step_error, plan.error))
+        vector = replace(vector, longest_step=max(vector.longest_step, abs(step)))
         found = RunDiagnostics(
             step=abs(step), scaled_step=min(abs(step) * rate, settings.scaled_step)
         )
@@ -112,7 +114,7 @@ class Propagator:
             if self._may_scramble(vector):
                 count = min(count, 2)
                 if vector.mps.largest_bond > constants.SCRAMBLED_BOND and self._system.scrambles:
-                    found |= expecting(truncation=visible_truncation(vector, 0.0, by_gates=True))
+                    found |= TruncationErrors(self._system, settings).in_any_state(vector)
                     before, checked = (vector := vector.as_scrambled()), done
             ageing = (
                 self._system.coupling * abs(step) * (vector.weight < 1) * (not vector.scrambled)

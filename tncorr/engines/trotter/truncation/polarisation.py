@@ -34,11 +34,20 @@ class Polarisation:
             self._sites[site] = _physical(np.array([start, *rows]))
         return self._sites[site]
 
+    def at(self, sites: range, time: float) -> float:
+        """The mean length of these sites' Bloch vectors."""
+        return float(np.interp(time, *self._lengths(sites)))
+
     def largest(self, sites: range, time: float) -> float:
-        """The mean length of these sites' Bloch vectors, when it is largest from `time` on."""
-        lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sites], axis=0)
-        times = np.linspace(0, self._system.duration, len(lengths))
+        """The same, when it is largest from `time` on."""
+        times, lengths = self._lengths(sites)
         return float(lengths[times > time].max(initial=np.interp(time, times, lengths)))
+
+    def _lengths(self, sites: range) -> tuple[Array, Array]:
+        # On a long chain a sample will do. Its stride is odd, for states that alternate.
+        sample = sites[:: 2 * (len(sites) // 64) + 1]
+        rows = [np.linalg.norm(self.marginals(site)[:, 1:], axis=1) for site in sample]
+        return np.linspace(0, self._system.duration, len(rows[0])), np.mean(rows, axis=0)
 
     @cached_property
     def _later(self) -> list[tuple[dict[int, Array], float]]:

@@ -1,80 +1,107 @@
 """The error of truncation that comparing two runs could miss, since both may drop the same."""
 
 import math
-from collections.abc import Callable
 
-import numpy as np
-
-from tncorr.common.arrays import Array
 from tncorr.engines import errors
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
+from tncorr.engines.errors import ErrorTerms
 from tncorr.engines.trotter import constants
+from tncorr.engines.trotter.settings import RunSettings
+from tncorr.engines.trotter.system import ChainSystem
+from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
+from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
-from tncorr.network.basis import weights
-from tncorr.network.mps import Mps
+
+_NO_RETURN = (
+    "The error assumes that the long operator strings that were dropped do not come back, since "
+    "the Hamiltonian scrambled them in a trial."
+)
 
 
-def visible_truncation(vector: Vector, cutoff: float, by_gates: bool) -> float:
-    """What the weight discarded from a vector can do to a local overlap."""
-    mps = vector.mps
-    dropped = math.sqrt(mps.discarded)
-    if mps.capped:
-        return dropped
-    dropped *= math.sqrt(near_share(vector, by_gates))
-    if not vector.backward:
-        dropped /= vector.cutoff_share
-    few = min(dropped, errors.FEW_CUTOFFS * cutoff)
-    return max(math.sqrt(mps.overlap_error), errors.VISIBLE_SHARE * dropped, few)
+class TruncationErrors:
+    """What the weight that one run has discarded from its vectors can do to a local overlap."""
 
+    def __init__(self, system: ChainSystem, settings: RunSettings) -> None:
+        self._system, self._settings = system, settings
 
-def near_share(vector: Vector, by_gates: bool) -> float:
-    """Of what is discarded all along a window, a local overlap sees only the part near it."""
-    evenly = vector.scrambled or (by_gates and not vector.mps.absolute)
-    return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if evenly else 1.0
+    def in_any_state(self, vector: Vector) -> RunDiagnostics:
+        """The part that does not depend on what the vector will meet."""
+        mps = vector.mps
+        dropped = self._dropped(vector) * math.sqrt(self._near_share(vector))
+        few = min(dropped, errors.FEW_CUTOFFS * self._cutoff)
+        visible = max(errors.VISIBLE_SHARE * dropped, few) * self._coherence(vector)
+        visible = max(visible, math.sqrt(mps.overlap_error))
+        failure = ""
+        if mps.capped:
+            visible = max(visible, math.sqrt(mps.discarded))
+            failure = (
+                f"the bond dimension reached max_bond={self._settings.method.max_bond}. Pass a "
+                "larger one with method=Trotter(max_bond=...), loosen rtol, or shorten the times"
+            )
+        return RunDiagnostics(
+            ErrorTerms(truncation=min(visible, WORST_ERROR), light_cone=mps.left_out),
+            bond=mps.largest_bond,
+            discarded=mps.discarded,
+            capped=mps.capped,
+            failure=failure,
+        )
 
+    def when_read(self, vector: Vector, time: float, polarisation: Polarisation) -> RunDiagnostics:
+        """The part that depends on the state at the time of an overlap, and on long strings."""
+        mps = vector.mps
+        if vector.scrambled:
+            return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
+        if not mps.discarded:
+            return RunDiagnostics()
+        window, coherence = range(mps.first, mps.stop), self._coherence(vector)
+        dropped, plain, seen = self._dropped(vector), math.sqrt(vector.lost.plain(mps)), 0.0
+        if vector.backward:
+            length = polarisation.largest(window, time)
+            seen = seen_by_polarisation(dropped, plain, vector.weight, length)
+        else:
+            length = polarisation.at(window, time)
+            plain /= vector.cutoff_share
+            dropped *= math.sqrt(self._reaching_share(window, time))
+        share = max(min(length, 1.0) ** errors.NEAR_SITES, errors.VISIBLE_SHARE)
+        found = expecting(truncation=min(share * coherence * dropped, WORST_ERROR))
+        if vector.weight == 1:
+            return found
+        # In a revival the other side consists of the very strings that were lost.
+        returning = (coherence * plain) ** 2 * self._near_share(vector)
+        if returning > self._settings.accuracy and not seen and self._system.scrambles:
+            return found._replace(assumes=frozenset([_NO_RETURN]))
+        return found._replace(long_strings=min(coherence * seen + returning, WORST_ERROR))
 
-class Amplification:
-    """The truncation error that a polarised state magnifies, along one backward evolution.
+    @property
+    def _cutoff(self) -> float:
+        truncations = 1 if self._system.mostly_gates else constants.SERIES_TRUNCATIONS
+        return truncations * self._settings.truncation.cutoff
 
-    An observable is truncated by its norm, which is its size at infinite temperature. A long
-    string of projectors has an exponentially small norm, and yet a polarised state sees all of
-    it. So the norm is compared with the size in the product of the state's one-site marginals,
-    at the time when that is largest, and the discarded weight is scaled by their ratio.
-    """
+    def _dropped(self, vector: Vector) -> float:
+        """The discarded norm. That of a state is relative to what its insertions have left."""
+        return math.sqrt(vector.mps.discarded) / (1 if vector.backward else vector.cutoff_share)
 
-    def __init__(self, start: Mps) -> None:
-        self._discarded, self._layers, self._ratio = start.discarded, 0, 0.0
-        self.error = 0.0
+    def _near_share(self, vector: Vector) -> float:
+        """Of what is discarded all along a window, a local overlap sees only the part near it."""
+        evenly = vector.scrambled or (self._system.mostly_gates and not vector.mps.absolute)
+        return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if evenly else 1.0
 
-    def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
-        """`marginals` gives a site's components, with a row for each time."""
-        self._layers += 1
-        if self._layers % constants.LAYERS_PER_STEP or not observable.discarded:
-            return
-        ratio = _size_over_norm(observable, weight, marginals)
-        larger, dropped = max(ratio, self._ratio), observable.discarded - self._discarded
-        unusual = max(larger - errors.USUAL_AMPLIFICATION, 0)
-        self.error = math.hypot(self.error, unusual * math.sqrt(max(dropped, 0)))
-        self._discarded, self._ratio = observable.discarded, ratio
+    def _reaching_share(self, window: range, time: float) -> float:
+        """Of what a state has lost, the part in a reading's light cone that damping has spared."""
+        dampings = self._system.ranges.site_dampings[window.start : window.stop]
+        memories = max(time * float(dampings.min()), 1.0)
+        return min(1.0, self._system.cone(time / memories) / len(window)) / memories
 
+    def _coherence(self, vector: Vector) -> float:
+        """By how much the discarded parts add up to more than independent ones would.
 
-def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], Array]) -> float:
-    """The largest response to a change of one site, over the norm of all but the identity."""
-    tensors, identity = observable.tensors, observable.identity_part
-    if not 1 - identity**2 > 1e-13:
-        return 0.0
-    states = []
-    for site, tensor in enumerate(tensors, observable.first):
-        state = marginals(site) / weights(len(observable.outside[site]), weight)
-        # A site with ancillas repeats its components.
-        states.append(np.tile(state, tensor.shape[1] // state.shape[1])[:, :, None])
-    # Both have the axes (time, bond).
-    columns, rows = [np.ones((len(states[0]), 1))], np.ones((len(states[0]), 1))
-    for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
-        opened = (state * columns[-1][:, None]).reshape(len(state), -1)
-        columns.append(opened @ tensor.reshape(len(tensor), -1).T)
-    largest = 0.0
-    for tensor, state, column in zip(tensors, states, columns[::-1], strict=True):
-        opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
-        largest = max(largest, float(np.abs(opened[:, 1:] @ column[:, :, None]).max()))
-        rows = (opened * state).sum(axis=1)
-    return largest / weight / math.sqrt(1 - identity**2)
+        A weak bond or a short step makes the same small part again and again, and it is dropped
+        each time, for as many steps as the bond takes to act. It is one of several near bonds.
+        """
+        system, mps = self._system, vector.mps
+        if not (vector.longest_step and mps.discarded and system.duration):
+            return 1.0
+        rates = system.ranges.across[max(mps.first - 1, 0) : mps.stop]
+        felt = rates[rates * system.duration > self._settings.accuracy]
+        acting_time = min(system.duration, 1 / felt.min()) if len(felt) else 0.0
+        return math.sqrt(max(acting_time / vector.longest_step / errors.NEAR_SITES, 1.0))

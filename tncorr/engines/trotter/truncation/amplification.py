@@ -1,0 +1,60 @@
+"""The truncation error that a polarised state magnifies."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.engines import errors
+from tncorr.engines.trotter import constants
+from tncorr.network.basis import weights
+from tncorr.network.mps import Mps
+
+
+class Amplification:
+    """That error, along one backward evolution.
+
+    An observable is truncated by its norm, which is its size at infinite temperature. A long
+    string of projectors has an exponentially small norm, and yet a polarised state sees all of
+    it. So the norm is compared with the size in the product of the state's one-site marginals,
+    at the time when that is largest, and the discarded weight is scaled by their ratio.
+    """
+
+    def __init__(self, start: Mps) -> None:
+        self._discarded, self._layers, self._ratio = start.discarded, 0, 0.0
+        self.error = 0.0
+
+    def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
+        """`marginals` gives a site's components, with a row for each time."""
+        self._layers += 1
+        if self._layers % constants.LAYERS_PER_STEP or not observable.discarded:
+            return
+        ratio = _size_over_norm(observable, weight, marginals)
+        larger, dropped = max(ratio, self._ratio), observable.discarded - self._discarded
+        unusual = max(larger - errors.USUAL_AMPLIFICATION, 0)
+        self.error = math.hypot(self.error, unusual * math.sqrt(max(dropped, 0)))
+        self._discarded, self._ratio = observable.discarded, ratio
+
+
+def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], Array]) -> float:
+    """The largest response to a change of one site, over the norm of all but the identity."""
+    tensors, identity = observable.tensors, observable.identity_part
+    if not 1 - identity**2 > 1e-13:
+        return 0.0
+    states = []
+    for site, tensor in enumerate(tensors, observable.first):
+        state = marginals(site) / weights(len(observable.outside[site]), weight)
+        # A site with ancillas repeats its components.
+        states.append(np.tile(state, tensor.shape[1] // state.shape[1])[:, :, None])
+    # Both have the axes (time, bond).
+    columns, rows = [np.ones((len(states[0]), 1))], np.ones((len(states[0]), 1))
+    for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
+        opened = (state * columns[-1][:, None]).reshape(len(state), -1)
+        columns.append(opened @ tensor.reshape(len(tensor), -1).T)
+    largest = 0.0
+    for tensor, state, column in zip(tensors, states, columns[::-1], strict=True):
+        opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
+        largest = max(largest, float(np.abs(opened[:, 1:] @ column[:, :, None]).max()))
+        rows = (opened * state).sum(axis=1)
+    return largest / weight / math.sqrt(1 - identity**2)
