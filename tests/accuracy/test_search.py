@@ -36,6 +36,24 @@ def test_a_result_lies_within_its_error_and_its_tolerance(seed):
     assert found.of_tolerance <= 1, found
 
 
+HARD_CHAINS = {
+    ("medium", 0): "the scars of a PXP chain need its long strings",
+    ("medium", 184): "what a weak link makes is dropped in every step",
+    ("long", 119): "two magnons see the long strings of an observable",
+    ("long", 379): "a domain wall stays polarised while it melts",
+    ("long", 449): "a Néel state comes back after a Bloch period",
+    ("small", 43): "both runs end a Taylor series at the same order",
+    ("stationary", 20): "a slowly pumped cluster has far to go when the sweeps look settled",
+}
+
+
+@pytest.mark.parametrize(("part", "seed"), HARD_CHAINS)
+def test_a_chain_lies_within_its_error_and_its_tolerance(part, seed):
+    found = search.judge(*search.question(seed, part, unit=1), "Trotter")
+    assert not found.warned, found
+    assert max(found.of_error, found.of_tolerance) <= 1, found
+
+
 def test_the_seeds_have_every_family_and_quantity():
     plans = [parts.plan("short", seed) for seed in SEEDS]
     assert {plan.family for plan in plans} == {each.__name__ for each in families.FAMILIES}

@@ -34,25 +34,31 @@ class Polarisation:
             self._sites[site] = _physical(np.array([start, *rows]))
         return self._sites[site]
 
-    def at(self, sites: range, time: float) -> float:
-        """The mean length of these sites' Bloch vectors."""
-        return float(np.interp(time, *self._lengths(sites)))
+    def met_by(self, vector: Vector, time: float) -> float:
+        """The mean length of the Bloch vectors in the window of a vector that is read at `time`.
 
-    def largest(self, sites: range, time: float) -> float:
-        """The same, when it is largest from `time` on."""
-        times, lengths = self._lengths(sites)
-        return float(lengths[times > time].max(initial=np.interp(time, times, lengths)))
-
-    def _lengths(self, sites: range) -> tuple[Array, Array]:
+        An observable has come through all later times, of which the most polarised counts.
+        """
+        if vector.scrambled or not vector.mps.discarded:
+            return 0.0
+        sites = range(vector.mps.first, vector.mps.stop)
         # On a long chain a sample will do. Its stride is odd, for states that alternate.
         sample = sites[:: 2 * (len(sites) // 64) + 1]
-        rows = [np.linalg.norm(self.marginals(site)[:, 1:], axis=1) for site in sample]
-        return np.linspace(0, self._system.duration, len(rows[0])), np.mean(rows, axis=0)
+        lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sample], 0)
+        times = np.linspace(0, self._system.duration, len(lengths))
+        now = np.interp(time, times, lengths)
+        return float(lengths[times > time].max(initial=now) if vector.backward else now)
 
     @cached_property
     def _later(self) -> list[tuple[dict[int, Array], float]]:
         states = [] if self._system.keeps_marginals else self._evolution()
         return [(_stored_marginals(state.mps), state.weight) for state in states]
+
+
+def bloch_length(state: Vector) -> float:
+    """The mean length of the Bloch vectors in the window of a state of unit trace."""
+    marginals = _stored_marginals(state.mps).values()
+    return float(np.mean([np.linalg.norm(site[1:]) for site in marginals])) / state.weight
 
 
 def _stored_marginals(mps: Mps) -> dict[int, Array]:

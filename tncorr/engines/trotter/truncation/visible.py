@@ -9,7 +9,6 @@ from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
-from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
 
 _NO_RETURN = (
@@ -46,8 +45,8 @@ class TruncationErrors:
             failure=failure,
         )
 
-    def when_read(self, vector: Vector, time: float, polarisation: Polarisation) -> RunDiagnostics:
-        """The part that depends on the state at the time of an overlap, and on long strings."""
+    def when_read(self, vector: Vector, time: float, length: float) -> RunDiagnostics:
+        """The part that depends on long strings, and on the `length` of the Bloch vectors."""
         mps = vector.mps
         if vector.scrambled:
             return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
@@ -56,10 +55,8 @@ class TruncationErrors:
         window, coherence = range(mps.first, mps.stop), self._coherence(vector)
         dropped, plain, seen = self._dropped(vector), math.sqrt(vector.lost.plain(mps)), 0.0
         if vector.backward:
-            length = polarisation.largest(window, time)
             seen = seen_by_polarisation(dropped, plain, vector.weight, length)
         else:
-            length = polarisation.at(window, time)
             plain /= vector.cutoff_share
             dropped *= math.sqrt(self._reaching_share(window, time))
         share = max(min(length, 1.0) ** errors.NEAR_SITES, errors.VISIBLE_SHARE)
