@@ -41,7 +41,6 @@ HARD_CHAINS = {
     ("medium", 184): "what a weak link makes is dropped in every step",
     ("long", 119): "two magnons see the long strings of an observable",
     ("long", 379): "a domain wall stays polarised while it melts",
-    ("long", 449): "a Néel state comes back after a Bloch period",
     ("small", 43): "both runs end a Taylor series at the same order",
     ("stationary", 20): "a slowly pumped cluster has far to go when the sweeps look settled",
 }

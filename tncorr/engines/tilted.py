@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.arrays import Array, kron
+from tncorr.engines.errors import DIFFERENCE_SHARE
 from tncorr.engines.protocol import Engine, Tilt
 from tncorr.physics.sources import Coupling, Source
 
@@ -113,18 +114,19 @@ class TiltedState:
     def settling(self) -> Iterator[tuple[Array, Array]]:
         """Time and again, the means and about how far each order has yet to go.
 
-        The slowest mode may hide under a fast decay, which is trusted as that mode dies out.
+        The slowest mode may hide under a fast decay, so all of a change may have been its own.
         """
-        readings, slowest = [self.means()], self._engine.slow_modes().slowest
+        readings, times = [self.means()], [self.time]
+        slowest = self._engine.slow_modes().slowest
         for _ in range(_PATIENCE * _READINGS):
             self.advance(self.time + self._stretch / _READINGS)
             readings.append(self.means())
+            times.append(self.time)
             if len(readings) > _READINGS:
                 change, previous = _change(readings), _change(readings[:-_READINGS])
-                least = max(0.1, math.exp(-slowest * self.time))
-                left = change * np.clip(2 * change / previous.clip(1e-300), least, 1)
-                # A decay that is slower than all the time so far goes on for longer.
-                yield readings[-1], left / min(1.0, slowest * self.time)
+                seen = np.minimum(change / previous.clip(1e-300) / DIFFERENCE_SHARE, 1)
+                decay = min(slowest * (self.time - times[-1 - _READINGS]), 700)
+                yield readings[-1], change * np.maximum(seen, 1 / math.expm1(decay))
 
     def _present_growth(self) -> Array:
         return np.asarray(self._algebra.times(self._tilt.coefficients, self.means()).sum(axis=0))

@@ -28,6 +28,7 @@ class Vector:
     cutoff_share: float = 1.0
     step_error: float = 0.0
     """What its steps so far are expected to have cost."""
+    elapsed: float = 0.0
     longest_step: float = 0.0
     ket: PureMps | None = None
     """Stands for `mps` in a pure state that has only been read so far."""

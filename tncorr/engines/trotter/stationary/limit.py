@@ -44,6 +44,8 @@ _MET = 0.02
 _TRIAL_ACCURACIES = 1e-2, 1e-3, 1e-4, 1e-5
 _APPROACH = 0.9
 """Two states whose distance a further digit leaves above this fraction will not meet."""
+_ATTEMPTS = 4
+"""So many times the sweeps aim lower for the sake of the slowest mode."""
 _AT_REST = 1e-12
 """A drift below this fraction of the rate is rounding."""
 _LONGEST_SCALED_TIME = 3e4
@@ -88,7 +90,7 @@ class SteadyStates:
         for before, plain in pairwise(states):
             if largest_difference(before.neighbours(), plain.neighbours()) < _WARM:
                 break
-        return Relaxation(self._cores, plain, self._system.rate, self.modes.slowest, self._progress)
+        return Relaxation(self._cores, plain, self._system.rate, self._progress)
 
     def _roughly_evolved(self, density: Representation, scaled: float, count: int) -> Iterator[Mps]:
         """The state, and what it is after each of so many stretches."""
@@ -147,8 +149,16 @@ class SteadyStates:
         """The unique steady state, and its residual."""
         relaxation, truncation = self._relaxations[settings.reference], settings.truncation
         cutoff = None if settings.method.cutoff is None else truncation.cutoff
-        found = relaxation.settle(settings.accuracy, truncation.max_bond, cutoff)
-        return relaxation.state, relaxation.residual, found | self.assumed
+        aim = settings.accuracy
+        for _ in range(_ATTEMPTS):
+            found = relaxation.settle(aim, truncation.max_bond, cutoff)
+            change = found.errors.tail
+            tail = min(change * relaxation.changes_to_come(self.modes.slowest), WORST_ERROR)
+            if tail <= settings.accuracy or change > aim:
+                break
+            # The shift falls with the change, so the tail falls as its square.
+            aim = change * math.sqrt(settings.accuracy / tail) / 2
+        return relaxation.state, relaxation.residual, found | expecting(tail=tail) | self.assumed
 
     def evolved(self, engine: Engine, state: Vector) -> tuple[Vector, float, RunDiagnostics]:
         """Evolve in stretches until the changes are small and do not grow with the stretch.

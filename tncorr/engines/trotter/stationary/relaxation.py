@@ -37,13 +37,10 @@ _UNPHYSICAL = 3.0
 
 
 class Relaxation:
-    """A state that can be taken further at any time, given the fastest and the slowest rate."""
+    """A state that can be taken further at any time. `rate` bounds that of the generator."""
 
-    def __init__(
-        self, cores: Sequence[Array], start: Mps, rate: float, slowest: float, progress: Progress
-    ) -> None:
-        self._cores, self._start, self._progress = cores, start, progress
-        self._rate, self._slowest = rate, slowest
+    def __init__(self, cores: Sequence[Array], start: Mps, rate: float, progress: Progress) -> None:
+        self._cores, self._start, self._rate, self._progress = cores, start, rate, progress
         self._largest_shift = _LARGEST_SHIFT * rate
         self._begin()
 
@@ -91,6 +88,17 @@ class Relaxation:
             capped=self._solver.capped and self._bond >= max_bond,
         )
 
+    def changes_to_come(self, slowest: float) -> float:
+        """How far a mode of this rate has yet to go, in units of the last change.
+
+        A pass moves it by its rate over the shift.
+        """
+        return max(1.0, self._shift / (_WINDOW * slowest))
+
+    @property
+    def _shift(self) -> float:
+        return min(self._largest_shift, _SHIFT_PER_RESIDUAL * self.residual)
+
     @property
     def _dropped(self) -> float:
         return math.sqrt(self._solver.discarded)
@@ -100,9 +108,8 @@ class Relaxation:
         if not self._centres or largest_difference(marginals, self._centres) > _MOVED:
             self._solver.rebase([centred_basis(_mixed(site), _WEIGHT) for site in marginals])
             self._centres = marginals
-        shift = min(self._largest_shift, _SHIFT_PER_RESIDUAL * self.residual)
         truncation = Truncation(self._cutoff, min(self._bond, max_bond))
-        self.residual = self._solver.sweep(shift, _GMRES_STEPS, truncation)
+        self.residual = self._solver.sweep(self._shift, _GMRES_STEPS, truncation)
         self.state = self._solver.state()
         pairs = self.state.neighbours()
         if not all(np.abs(pair).max() < _UNPHYSICAL * len(pair) ** 0.5 for pair in pairs):
@@ -110,9 +117,7 @@ class Relaxation:
             return self._begin()
         self._recent.append(pairs)
         *_, step = changes = [largest_difference(pairs, old) for old in list(self._recent)[:-1]]
-        # A pass moves a mode by its rate over the shift, so the slowest has more than this to go.
-        to_come = max(1.0, shift / (_WINDOW * self._slowest))
-        self._change = to_come * max(changes) if len(changes) == _WINDOW else math.inf
+        self._change = max(changes) if len(changes) == _WINDOW else math.inf
         self._cutoff = min(self._cutoff, step * _CUTOFF_PER_CHANGE)
         self._changes.append(step)
         if self._solver.capped and self._bond < max_bond and self._bond_is_spent():

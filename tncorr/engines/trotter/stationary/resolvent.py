@@ -72,7 +72,11 @@ def resolvent(
         series = _extrapolations(engine, insertions[later], earlier, np.append(omega, 0))
         before = next(series)
         for panels, found in enumerate(series):
-            change, before = np.abs(found.values - before.values).max(axis=1), found
+            # Short panels each show only a part of what the total has yet to change by.
+            lasting = min(found.lag, 1 / steady.modes.slowest)
+            panels_to_come = max(lasting / (found.lag - before.lag), 1.0)
+            change = panels_to_come * np.abs(found.values - before.values).max(axis=1)
+            before = found
             settled = found.explained & (change <= engine.accuracy * found.lifetimes)
             hopeless = not steady.dissipative or engine.diagnostics.capped
             if settled.all() or hopeless or panels > _MOST_PANELS[too_slow]:

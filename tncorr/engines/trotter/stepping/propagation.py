@@ -105,6 +105,7 @@ class Propagator:
         joined = math.hypot if plan.interaction_picture else max
         vector = replace(vector, step_error=joined(vector.step_error, plan.error))
         vector = replace(vector, longest_step=max(vector.longest_step, abs(step)))
+        vector = replace(vector, elapsed=vector.elapsed + abs(end - begin))
         found = RunDiagnostics(
             step=abs(step), scaled_step=min(abs(step) * rate, settings.scaled_step)
         )

@@ -95,10 +95,9 @@ class TruncationErrors:
         A weak bond or a short step makes the same small part again and again, and it is dropped
         each time, for as many steps as the bond takes to act. It is one of several near bonds.
         """
-        system, mps = self._system, vector.mps
-        if not (vector.longest_step and mps.discarded and system.duration):
+        rates = self._system.ranges.across[max(vector.mps.first - 1, 0) : vector.mps.stop]
+        rates = rates[rates * vector.elapsed > self._settings.accuracy]
+        if not len(rates):
             return 1.0
-        rates = system.ranges.across[max(mps.first - 1, 0) : mps.stop]
-        felt = rates[rates * system.duration > self._settings.accuracy]
-        acting_time = min(system.duration, 1 / felt.min()) if len(felt) else 0.0
-        return math.sqrt(max(acting_time / vector.longest_step / errors.NEAR_SITES, 1.0))
+        steps = min(vector.elapsed, 1 / rates.min()) / vector.longest_step
+        return math.sqrt(max(steps / errors.NEAR_SITES, 1.0))
