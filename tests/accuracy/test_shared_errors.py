@@ -147,3 +147,44 @@ def test_the_repeated_bulk_counts_what_the_ends_leave_in_it(n, link, rate, rtol)
     state = tc.steady_state(model, rtol=rtol)
     assert abs(tc.expect(Z(n // 2), state) - truth) <= state.error <= rtol
     assert sum(state.stats["error_terms"].values()) == pytest.approx(state.error)
+
+
+def dark_block(link, block, mirrored=False, gain=0.5):
+    """A damped fermion wire, weakly linked to a block that is damped only on every second site."""
+    n = 8 + block
+    c = [tc.fermion(n - 1 - i if mirrored else i) for i in range(n)]
+    amplitudes = {7: link} | dict.fromkeys(range(8, n - 1), 1.0)
+    hamiltonian = sum(
+        j * (c[i].dag() * c[i + 1] + c[i + 1].dag() * c[i]) for i, j in amplitudes.items()
+    )
+    jumps = [0.5**0.5 * each for i in range(8) for each in (c[i], c[i].dag())]
+    jumps += [each for i in range(9, n, 2) for each in (0.5**0.5 * c[i], gain**0.5 * c[i].dag())]
+    return tc.Model(n, hamiltonian=hamiltonian, dissipators=jumps), c
+
+
+@pytest.mark.parametrize(("block", "mirrored"), [(3, False), (5, False), (3, True)])
+def test_the_narrow_line_of_a_dark_mode_is_named(block, mirrored):
+    """The mode has zero energy, where it cancels the spectrum of the site that it is linked to."""
+    model, c = dark_block(3e-4, block, mirrored)
+    state = tc.maximally_mixed(8 + block)
+    with pytest.warns(tc.ConvergenceWarning, match="may have a narrow line"):
+        result = tc.emission_spectrum(model, state, c[7], 0, rtol=1e-2)
+    assert abs(result.values) <= result.error
+
+
+def test_a_dark_mode_that_has_yet_to_fill_is_not_taken_for_empty():
+    model, _ = dark_block(1e-5, 3, gain=0)
+    with pytest.warns(tc.ConvergenceWarning):
+        state = tc.steady_state(model, tc.product_state("0" * 11), rtol=1e-3)
+    assert abs(tc.expect(tc.number(10), state) - 1 / 4) <= state.error
+
+
+@pytest.mark.parametrize("dot", [0, 10])
+def test_the_narrow_line_of_a_fermion_is_named(dot):
+    c = [tc.fermion(abs(dot - i)) for i in range(11)]
+    bonds = [(1e-3 if i == 0 else 0.5) * c[i].dag() * c[i + 1] for i in range(10)]
+    hamiltonian = sum(bond + bond.dag() for bond in bonds) + 1.5 * tc.number(dot)
+    jumps = [each for mode in c[1:] for each in (mode, mode.dag())]
+    model = tc.Model(11, hamiltonian=hamiltonian, dissipators=jumps)
+    with pytest.warns(tc.ConvergenceWarning, match="may have a narrow line"):
+        tc.emission_spectrum(model, tc.maximally_mixed(11), c[1], 1.5, rtol=1e-2)

@@ -111,6 +111,8 @@ class Measurement:
             outcome.error.max() > outcome.allowed or state.converged is False
         ):
             advice = f"the state is uncertain by {error + drift:.1g}: lower its own rtol"
+            if state.converged is False:
+                advice = f"the state has not converged, and is uncertain by {error + drift:.1g}"
             return replace(outcome, converged=False, advice=advice)
         if outcome.converged and outcome.error.max() > tolerance.rtol * max(
             outcome.estimate.signal, np.abs(outcome.estimate.values).max()

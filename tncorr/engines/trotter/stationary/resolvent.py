@@ -30,8 +30,8 @@ from tncorr.physics.superoperators import Superoperator
 
 _SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
-_MOST_PANELS = 300, 12
-"""Before a spectrum is given up: as a rule, and beside a mode that is too slow to follow."""
+_MOST_PANELS, _PANELS_BESIDE_SLOW_MODE = 300, 12
+"""After so many a spectrum is given up; sooner if it may hold a mode too slow to follow."""
 _LONGEST_SCALED_LIFETIME = 3e4
 """A mode that lives longer could carry a spectrum with an amplitude that no run resolves."""
 _RESIDUAL = 10.0
@@ -70,21 +70,13 @@ def resolvent(
         earlier = [insertions[k] for k in pairs[chosen, 0]]
         # Frequency zero settles last, and tells a plateau from a slow decay.
         series = _extrapolations(engine, insertions[later], earlier, np.append(omega, 0))
-        before = next(series)
-        for panels, found in enumerate(series):
-            # Short panels each show only a part of what the total has yet to change by.
-            lasting = min(found.lag, 1 / steady.modes.slowest)
-            panels_to_come = max(lasting / (found.lag - before.lag), 1.0)
-            change = panels_to_come * np.abs(found.values - before.values).max(axis=1)
-            before = found
-            settled = found.explained & (change <= engine.accuracy * found.lifetimes)
-            hopeless = not steady.dissipative or engine.diagnostics.capped
-            if settled.all() or hopeless or panels > _MOST_PANELS[too_slow]:
-                break
-        if not settled[:-1].all():
-            change = change + found.lag * (not found.explained)
-            change[:-1] += WORST_ERROR * slow_lifetimes * too_slow
-            failure = too_slow * _too_slow(slow_lifetimes, omega) or (
+        most_panels = _PANELS_BESIDE_SLOW_MODE if too_slow else _MOST_PANELS
+        found, change, settled = _until_settled(engine, steady, series, most_panels)
+        if not settled and too_slow:
+            change = change + WORST_ERROR * np.append(slow_lifetimes, 0)
+            failure = _too_slow(slow_lifetimes, omega)
+        elif not settled:
+            failure = (
                 f"the correlation has not decayed by the lag {found.lag:.3g}: add dissipation, "
                 "write the model in a rotating frame, or use correlator() at finite lags"
             )
@@ -107,6 +99,24 @@ def resolvent(
         failure = failure or _too_slow(slow_lifetimes, omega)
     diagnostics = expecting(failure, tail=engine.accuracy) | steady.assumed
     return Resolvent(values, plateaus, lifetimes, error, reached), diagnostics
+
+
+def _until_settled(
+    engine: Engine, steady: SteadyStates, series: Iterator[_Extrapolation], most_panels: int
+) -> tuple[_Extrapolation, Array, bool]:
+    """The last total, what it may yet change by, and whether all but frequency zero has settled."""
+    before = next(series)
+    for panels, found in enumerate(series):
+        # Short panels each show only a part of what the total has yet to change by.
+        lasting = min(found.lag, 1 / steady.modes.slowest)
+        panels_to_come = max(lasting / (found.lag - before.lag), 1.0)
+        change = panels_to_come * np.abs(found.values - before.values).max(axis=1)
+        settled = found.explained & (change <= engine.accuracy * found.lifetimes)
+        hopeless = not steady.dissipative or engine.diagnostics.capped
+        if settled.all() or hopeless or panels > most_panels:
+            break
+        before = found
+    return found, change if found.explained else change + found.lag, bool(settled[:-1].all())
 
 
 def _limited(lifetimes: Array | float, omega: Array, rate: float) -> Array:

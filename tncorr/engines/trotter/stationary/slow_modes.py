@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from tncorr.common.arrays import Array
+from tncorr.engines.trotter.stationary.blocks import block_modes
 from tncorr.engines.trotter.stationary.local_means import LocalBasis, local_means
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.network import mpo
@@ -51,7 +52,7 @@ class ChainSlowModes:
     def assumption(self) -> str:
         return (
             f"The error assumes that no mode decays much more slowly than at the rate "
-            f"{self.slowest:.1g}, the slowest that operators on one and two sites show."
+            f"{self.slowest:.1g}, the slowest that pairs of sites and short blocks show."
         )
 
     def lifetimes(self, omega: Array) -> Array:
@@ -81,6 +82,12 @@ class ChainSlowModes:
 
     @cached_property
     def _modes(self) -> Array:
+        of_blocks = block_modes(self._system)
+        # These decay through their bonds, however slowly.
+        of_blocks.real = of_blocks.real.clip(max=-self._unresolved)
+        return np.concatenate([self._projected_modes(), of_blocks])
+
+    def _projected_modes(self) -> Array:
         """The eigenvalues of the projected generator, without those of conserved quantities."""
         generators = list(map(self._projected, self._slices))
         if len(generators) == 1:

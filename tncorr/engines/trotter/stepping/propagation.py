@@ -103,9 +103,12 @@ class Propagator:
         step, done, chunk = (end - begin) / plan.steps, 0, constants.FIRST_CHUNK
         # An ordinary step's expected error is that of a whole evolution, however it is cut up.
         joined = math.hypot if plan.interaction_picture else max
-        vector = replace(vector, step_error=joined(vector.step_error, plan.error))
-        vector = replace(vector, longest_step=max(vector.longest_step, abs(step)))
-        vector = replace(vector, elapsed=vector.elapsed + abs(end - begin))
+        vector = replace(
+            vector,
+            step_error=joined(vector.step_error, plan.error),
+            longest_step=max(vector.longest_step, abs(step)),
+            elapsed=vector.elapsed + abs(end - begin),
+        )
         found = RunDiagnostics(
             step=abs(step), scaled_step=min(abs(step) * rate, settings.scaled_step)
         )
@@ -117,9 +120,8 @@ class Propagator:
                 if vector.mps.largest_bond > constants.SCRAMBLED_BOND and self._system.scrambles:
                     found |= TruncationErrors(self._system, settings).in_any_state(vector)
                     before, checked = (vector := vector.as_scrambled()), done
-            ageing = (
-                self._system.coupling * abs(step) * (vector.weight < 1) * (not vector.scrambled)
-            )
+            is_sampled = vector.weight < 1 and not vector.scrambled
+            ageing = self._system.coupling * abs(step) if is_sampled else 0.0
             if ageing:
                 count = min(count, math.ceil(vector.lost.age_to_sample / ageing))
             here, share = begin + done * step, plan.cutoff_share * vector.cutoff_share
@@ -132,9 +134,7 @@ class Propagator:
                 partial(after_layer, vector.weight),
             )
             vector, done = replace(vector, mps=mps), done + count
-            vector = replace(
-                vector, lost=vector.lost._replace(age=vector.lost.age + count * ageing)
-            )
+            vector = replace(vector, lost=vector.lost.older(count * ageing))
             if vector.lost.age_to_sample <= 0:
                 vector = self._sampled(vector)
             found |= expecting(step=vector.step_error, rounding=EPSILON * rate * abs(done * step))

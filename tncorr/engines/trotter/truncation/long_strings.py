@@ -30,11 +30,15 @@ class LostStrings(NamedTuple):
     ratio: float = 1.0
     weighted_then: float = 0.0
     plain_then: float = 0.0
+    """The two squared norms that had been lost by the last sample."""
 
     @property
     def age_to_sample(self) -> float:
         """How much older the vector may get before the next sample."""
         return max(2 * self.sampled_at, _FIRST_AGE) - self.age
+
+    def older(self, by: float) -> "LostStrings":
+        return self._replace(age=self.age + by)
 
     def plain(self, mps: Mps) -> float:
         return self.plain_then + self.ratio * max(mps.discarded - self.weighted_then, 0.0)

@@ -1,0 +1,76 @@
+"""The modes of short blocks that only weak bonds tie to the rest of a chain.
+
+Such a block may have a dark mode, which avoids its damped sites by interference. No operator on two
+neighbours shows that, nor a fermion's mode, whose string passes over the other sites.
+"""
+
+import math
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+
+from tncorr.common.arrays import Array
+from tncorr.engines.trotter import constants
+from tncorr.engines.trotter.system import ChainSystem
+from tncorr.states.representations import identity_components
+
+_LARGEST_BLOCK, _MOST_BLOCKS = 1024, 3
+"""The modes of five qubits take a second. The least damped blocks come first."""
+
+
+def block_modes(system: ChainSystem) -> Array:
+    """The eigenvalues of each block alone, with a further decay through its bonds."""
+    if system.generator.driven:
+        return np.zeros(0, dtype=complex)
+    dampings, bonds = system.ranges.site_dampings, _bond_rates(system)
+    blocks = sorted(_blocks(system, bonds), key=lambda b: dampings[b.start : b.stop].min())
+    modes = [np.zeros(0, dtype=complex)]
+    for block in blocks[:_MOST_BLOCKS]:
+        link = max(bonds[block.start], bonds[block.stop])
+        modes.append(_modes_alone(system, block) - link**2 / system.rate)
+    return np.concatenate(modes)
+
+
+def _bond_rates(system: ChainSystem) -> Array:
+    """The rate of all terms across the bond to the left of each site, and beyond the last one."""
+    cone, rates = system.ranges.light_cone, np.zeros(len(system.dims) + 1)
+    for channel in np.flatnonzero((cone.lasts > cone.firsts) & ~_fermion_jumps(system)):
+        rates[cone.firsts[channel] + 1 : cone.lasts[channel] + 1] += system.ranges.rates[channel]
+    return rates
+
+
+def _fermion_jumps(system: ChainSystem) -> Array:
+    """The channels whose strings pass over other sites without linking them."""
+    return system.generator.dissipative & system.generator.incidence.has_strings
+
+
+def _blocks(system: ChainSystem, bonds: Array) -> list[range]:
+    cuts = np.flatnonzero(bonds < constants.WEAK_COUPLING * bonds.max()).tolist()
+    fewest_sites = 1 if system.generator.incidence.has_strings else 3
+    return [
+        range(first, stop)
+        for first, stop in pairwise(cuts)
+        if stop - first >= fewest_sites
+        and math.prod(system.sizes[first:stop]) <= _LARGEST_BLOCK
+        and (bonds[first] or bonds[stop])
+    ]
+
+
+def _modes_alone(system: ChainSystem, block: range) -> Array:
+    ends_inside = np.isin(system.ranges.light_cone.lasts, block)
+    inside = np.where(_fermion_jumps(system), ends_inside, system.ranges.within(block))
+    own = system.generator.only(inside)
+    if not own.channels:
+        return np.zeros(1)
+    whole = system.mpo(own, 0).padded(system.sizes, 0, len(system.sizes))
+    cores = whole.restricted(block, identity_components(system.dims).__getitem__).cores
+    matrix = reduce(_joined, cores)[0, :, :, 0]
+    # The first row and column belong to the trace.
+    return np.asarray(np.linalg.eigvals(matrix[1:, 1:]))
+
+
+def _joined(left: Array, right: Array) -> Array:
+    size = left.shape[1] * right.shape[1]
+    joined = np.tensordot(left, right, 1).transpose(0, 1, 3, 2, 4, 5)
+    return joined.reshape(len(left), size, size, -1)
