@@ -25,7 +25,7 @@ from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
-from tncorr.engines.trotter.truncation.polarisation import Polarisation, bloch_length
+from tncorr.engines.trotter.truncation.polarisation import Polarisation, own_lengths
 from tncorr.engines.trotter.truncation.visible import TruncationErrors
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import light_cone, mpo
@@ -192,8 +192,8 @@ class TrotterEngine:
         poorest = max(observables, key=lambda observable: observable.lost.plain(observable.mps))
         self.diagnostics |= self._errors.in_any_state(state)
         for vector in (state, poorest):
-            length = self._polarisation.met_by(vector, time)
-            self.diagnostics |= self._errors.when_read(vector, time, length)
+            lengths = self._polarisation.met_by(vector, time)
+            self.diagnostics |= self._errors.when_read(vector, time, lengths)
         reach = range(min(w.first for w in windows), max(w.stop for w in windows))
         # A map that conserves the trace gives zero where the observable is the identity.
         felt = [
@@ -288,9 +288,7 @@ class TrotterEngine:
         return whole.size_of(change)
 
     def export(self, state: Vector) -> Representation:
-        self.diagnostics |= self._errors.when_read(
-            state, self._system.duration, bloch_length(state)
-        )
+        self.diagnostics |= self._errors.when_read(state, self._system.duration, own_lengths(state))
         mps = state.mps.rescaled(self._factors(1 / state.weight))
         mps.cover(0, len(self._system.everywhere))
         mps.normalise_trace()

@@ -10,6 +10,8 @@ from tncorr.network.light_cone import LightCone
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 
+_ROUNDING = 1e-13
+
 
 class Ranges:
     """A generator's channels by their range, with the rates that follow from that."""
@@ -27,14 +29,27 @@ class Ranges:
 
         crossing = rates * (~self.is_far & (last > first))
         across = np.cumsum(np.bincount(first, crossing, count) - np.bincount(last, crossing, count))
-        self.across = across
-        """The rate of the near terms across the bond to the right of each site."""
         self.near_coupling = float(across.max()) if crossing.any() else 0.0
         self._hop_rates = np.where(crossing, self.near_coupling, rates * self.is_far)
 
     @cached_property
     def far(self) -> Superoperator:
         return self._generator.only(self.is_far)
+
+    @cached_property
+    def fermion_jumps(self) -> Array:
+        """Which channels have strings that pass over other sites without linking them."""
+        return self._generator.dissipative & self._generator.incidence.has_strings
+
+    @cached_property
+    def bond_rates(self) -> Array:
+        """The rate of all links across the bond to the left of each site, and after the last."""
+        cone, size = self.light_cone, len(self._generator.dims) + 1
+        links = self.rates * ((cone.lasts > cone.firsts) & ~self.fermion_jumps)
+        steps = np.bincount(cone.firsts + 1, links, size) - np.bincount(cone.lasts + 1, links, size)
+        rates = steps.cumsum()
+        # Where no term crosses, the running sum leaves its rounding.
+        return np.where(rates > _ROUNDING * rates.max(), rates, 0.0)
 
     @cached_property
     def site_dampings(self) -> Array:

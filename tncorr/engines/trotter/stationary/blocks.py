@@ -23,26 +23,13 @@ def block_modes(system: ChainSystem) -> Array:
     """The eigenvalues of each block alone, with a further decay through its bonds."""
     if system.generator.driven:
         return np.zeros(0, dtype=complex)
-    dampings, bonds = system.ranges.site_dampings, _bond_rates(system)
+    dampings, bonds = system.ranges.site_dampings, system.ranges.bond_rates
     blocks = sorted(_blocks(system, bonds), key=lambda b: dampings[b.start : b.stop].min())
     modes = [np.zeros(0, dtype=complex)]
     for block in blocks[:_MOST_BLOCKS]:
         link = max(bonds[block.start], bonds[block.stop])
         modes.append(_modes_alone(system, block) - link**2 / system.rate)
     return np.concatenate(modes)
-
-
-def _bond_rates(system: ChainSystem) -> Array:
-    """The rate of all terms across the bond to the left of each site, and beyond the last one."""
-    cone, rates = system.ranges.light_cone, np.zeros(len(system.dims) + 1)
-    for channel in np.flatnonzero((cone.lasts > cone.firsts) & ~_fermion_jumps(system)):
-        rates[cone.firsts[channel] + 1 : cone.lasts[channel] + 1] += system.ranges.rates[channel]
-    return rates
-
-
-def _fermion_jumps(system: ChainSystem) -> Array:
-    """The channels whose strings pass over other sites without linking them."""
-    return system.generator.dissipative & system.generator.incidence.has_strings
 
 
 def _blocks(system: ChainSystem, bonds: Array) -> list[range]:
@@ -59,7 +46,7 @@ def _blocks(system: ChainSystem, bonds: Array) -> list[range]:
 
 def _modes_alone(system: ChainSystem, block: range) -> Array:
     ends_inside = np.isin(system.ranges.light_cone.lasts, block)
-    inside = np.where(_fermion_jumps(system), ends_inside, system.ranges.within(block))
+    inside = np.where(system.ranges.fermion_jumps, ends_inside, system.ranges.within(block))
     own = system.generator.only(inside)
     if not own.channels:
         return np.zeros(1)

@@ -158,6 +158,9 @@ class SteadyStates:
                 break
             # The shift falls with the change, so the tail falls as its square.
             aim = change * math.sqrt(settings.accuracy / tail) / 2
+        if tail > max(settings.accuracy, change):
+            # The sweeps did not follow the slowest mode, so only the residual limits its amplitude.
+            tail = max(tail, min(relaxation.residual / self.modes.slowest, WORST_ERROR))
         return relaxation.state, relaxation.residual, found | expecting(tail=tail) | self.assumed
 
     def evolved(self, engine: Engine, state: Vector) -> tuple[Vector, float, RunDiagnostics]:

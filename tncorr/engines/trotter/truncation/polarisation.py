@@ -6,6 +6,7 @@ an observable costs. One forward evolution with a small bond dimension tells, fo
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.basis import weights
 from tncorr.network.mps import Mps
+
+
+class BlochLengths(NamedTuple):
+    """The mean length of some sites' Bloch vectors: at one time, and the largest after it."""
+
+    now: float
+    later: float
 
 
 class Polarisation:
@@ -34,20 +42,17 @@ class Polarisation:
             self._sites[site] = _physical(np.array([start, *rows]))
         return self._sites[site]
 
-    def met_by(self, vector: Vector, time: float) -> float:
-        """The mean length of the Bloch vectors in the window of a vector that is read at `time`.
-
-        An observable has come through all later times, of which the most polarised counts.
-        """
+    def met_by(self, vector: Vector, time: float) -> BlochLengths:
+        """In the window of a vector that is read at `time`."""
         if vector.scrambled or not vector.mps.discarded:
-            return 0.0
+            return BlochLengths(0.0, 0.0)
         sites = range(vector.mps.first, vector.mps.stop)
         # On a long chain a sample will do. Its stride is odd, for states that alternate.
         sample = sites[:: 2 * (len(sites) // 64) + 1]
         lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sample], 0)
         times = np.linspace(0, self._system.duration, len(lengths))
-        now = np.interp(time, times, lengths)
-        return float(lengths[times > time].max(initial=now) if vector.backward else now)
+        now, later = float(np.interp(time, times, lengths)), lengths[times > time]
+        return BlochLengths(now, float(later.max()) if len(later) else now)
 
     @cached_property
     def _later(self) -> list[tuple[dict[int, Array], float]]:
@@ -55,10 +60,11 @@ class Polarisation:
         return [(_stored_marginals(state.mps), state.weight) for state in states]
 
 
-def bloch_length(state: Vector) -> float:
-    """The mean length of the Bloch vectors in the window of a state of unit trace."""
+def own_lengths(state: Vector) -> BlochLengths:
+    """In the window of a state of unit trace, which is not evolved any further."""
     marginals = _stored_marginals(state.mps).values()
-    return float(np.mean([np.linalg.norm(site[1:]) for site in marginals])) / state.weight
+    length = float(np.mean([np.linalg.norm(site[1:]) for site in marginals])) / state.weight
+    return BlochLengths(length, length)
 
 
 def _stored_marginals(mps: Mps) -> dict[int, Array]:

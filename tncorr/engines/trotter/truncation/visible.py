@@ -9,6 +9,7 @@ from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
+from tncorr.engines.trotter.truncation.polarisation import BlochLengths
 from tncorr.engines.trotter.vector import Vector
 
 _NO_RETURN = (
@@ -45,8 +46,22 @@ class TruncationErrors:
             failure=failure,
         )
 
-    def when_read(self, vector: Vector, time: float, length: float) -> RunDiagnostics:
-        """The part that depends on long strings, and on the `length` of the Bloch vectors."""
+    def when_read(self, vector: Vector, time: float, lengths: BlochLengths) -> RunDiagnostics:
+        """The part that depends on long strings, and on the state's polarisation."""
+        if not vector.backward:
+            return self._in_state(vector, time, lengths.now)
+        # An observable has come through all later times, of which the most polarised counts.
+        found = self._in_state(vector, time, max(lengths))
+        loses_polarisation = lengths.later <= constants.HOT < lengths.now
+        matters = found.expected.total > self._settings.accuracy
+        if loses_polarisation and matters and self._system.scrambles:
+            # Such a state has no special relation to the strings, and sees them at random.
+            found = self._in_state(vector, time, lengths.later)
+            return found._replace(assumes=frozenset([_NO_RETURN]))
+        return found
+
+    def _in_state(self, vector: Vector, time: float, length: float) -> RunDiagnostics:
+        """For a state whose Bloch vectors have this mean length."""
         mps = vector.mps
         if vector.scrambled:
             return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
@@ -95,7 +110,7 @@ class TruncationErrors:
         A weak bond or a short step makes the same small part again and again, and it is dropped
         each time, for as many steps as the bond takes to act. It is one of several near bonds.
         """
-        rates = self._system.ranges.across[max(vector.mps.first - 1, 0) : vector.mps.stop]
+        rates = self._system.ranges.bond_rates[vector.mps.first : vector.mps.stop + 1]
         rates = rates[rates * vector.elapsed > self._settings.accuracy]
         if not len(rates):
             return 1.0
