@@ -16,7 +16,8 @@ MOST_FIRST_CORRECTION = 300.0
 """A signal far below the run's own error is noise, so the target approaches it in stages."""
 FLOOR_SHARE = 0.55
 """The part of the tolerance that the main run's expected error may take. Empirical."""
-FLOOR_EXPONENT, MOST_FLOOR_CORRECTION = 1.2, 0.2
+FLOOR_EXPONENT = 1.2
+MOST_FLOOR_CORRECTION = 0.2
 """That error falls a little slower than the target, and may be of a kind that does not fall at all.
 Empirical."""
 SAME_TARGET = 0.7
@@ -34,7 +35,8 @@ RETRY_FACTORS = 0.02, 0.4
 """The least and greatest factor on the target: one round must gain, and not overshoot."""
 MOST_ROUNDS = 8
 """So many of the largest factors span the whole range of accuracies."""
-PATIENCE, PROGRESS = 3, 0.7
+PATIENCE = 3
+PROGRESS = 0.7
 """Refinement has stalled if so many rounds leave this fraction of the miss. Empirical."""
 UNEXPLAINED = 10.0
 """An error this many times the expected one is not from what was discarded, so the weights go."""

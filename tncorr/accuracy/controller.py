@@ -41,7 +41,9 @@ class _Runs(Generic[E]):
     """Makes runs, and counts those whose result is used."""
 
     def __init__(self, solver: Solver, compute: Callable[[Engine], E]) -> None:
-        self._solver, self._compute, self.count = solver, compute, 0
+        self._solver = solver
+        self._compute = compute
+        self.count = 0
 
     def __call__(self, target: Target, reference: bool) -> E:
         self.count += 1
@@ -67,7 +69,8 @@ class _Runs(Generic[E]):
 
 def refine(solver: Solver, compute: Callable[[Engine], E], tolerance: Tolerance) -> Outcome[E]:
     """Repeat `compute` on ever more accurate engines, and return the last with its error."""
-    started, runs = time.perf_counter(), _Runs(solver, compute)
+    started = time.perf_counter()
+    runs = _Runs(solver, compute)
     estimate, found, converged, advice, reference = _decide(runs, solver.controls, tolerance)
     totals = {"runs": runs.count, "seconds": time.perf_counter() - started}
     figures = {"engine": solver.controls.name} | estimate.diagnostics.stats() | totals
@@ -92,7 +95,8 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
     while True:
         with run.early(target) as run_main:
             # 1. A cheap reference run tells how small the signal is, and so what to aim at.
-            reference, share = run(target, True) if controls.reference_first else None, 1.0
+            reference = run(target, True) if controls.reference_first else None
+            share = 1.0
             if reference is not None:
                 if reference.diagnostics.abandoned:
                     return _given_up(reference, best)

@@ -43,7 +43,8 @@ def group_rows(columns: Iterable[Array], count: int) -> tuple[Array, Array]:
 
     Returns one row of each group, and the group of each row.
     """
-    first, label = np.zeros(min(count, 1), dtype=int), np.zeros(count, dtype=int)
+    first = np.zeros(min(count, 1), dtype=int)
+    label = np.zeros(count, dtype=int)
     if count < 2:
         return first, label
     if count <= _FEW:

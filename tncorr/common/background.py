@@ -30,7 +30,8 @@ class Background(Generic[T]):
     def __init__(self, work: Callable[[], T], early: bool) -> None:
         self._work = work
         self._future: Future[T] | None = None
-        self.awaited, self.cancelled = threading.Event(), threading.Event()
+        self.awaited = threading.Event()
+        self.cancelled = threading.Event()
         self._pool = ThreadPoolExecutor(1, "tncorr")
         if early and has_spare_core():
             self._future = self._pool.submit(copy_context().run, self._run)

@@ -43,7 +43,8 @@ class Progress:
                 disable=False if self._show else None,
             )
         if not self._bar.disable:
-            self._bar.total, self._bar.n = total, min(max(reached, 0), total)
+            self._bar.total = total
+            self._bar.n = min(max(reached, 0), total)
             self._bar.set_description_str(label, refresh=False)
             self._bar.set_postfix_str(self.remark if bond is None else f"bond {bond}")
 

@@ -25,8 +25,10 @@ _RAISING = {"create": 1, "destroy": -1}
 def watch_state(model: Model, state: State, duration: float | None) -> None:
     """Watch the middle of the chain as a state evolves from time 0, or for None as it is."""
     if max(model.dims) > 2:
-        span, quiet = duration or 0.0, Progress(False)
-        lindbladian, line = compiled(model).lindbladian, timeline(model, 0, span)
+        span = duration or 0.0
+        quiet = Progress(False)
+        lindbladian = compiled(model).lindbladian
+        line = timeline(model, 0, span)
         with one_blas_thread():
             solver = make_solver(
                 Problem(lindbladian, line, state._density, span, quiet), None, FILLED

@@ -24,9 +24,12 @@ from tncorr.states.representations import Chain, Product
 from tncorr.states.state import State
 
 _LONGEST_PERIOD = 4
-_SHORTEST_CHAIN, _FIRST_WINDOW, _ROUGH = 56, 20, 1e-3
+_SHORTEST_CHAIN = 56
+_FIRST_WINDOW = 20
+_ROUGH = 1e-3
 """On longer chains, such a window is solved to such a tolerance to see how the ends fade."""
-_MARGIN, _GROWTH = 1000.0, 1.4
+_MARGIN = 1000.0
+_GROWTH = 1.4
 """The next window lets them fade to the tolerance over this margin, and then grows. Empirical."""
 _LONGEST_SHARE = 0.7
 """A window beyond this fraction of the chain saves nothing."""
@@ -55,11 +58,13 @@ def from_window(recipe: Recipe, rtol: float, progress: bool | None) -> State | N
     rough = first.compute(_ROUGH, progress)
     length = 2 * (margin + _depth(rough, pattern, rtol / _MARGIN))
     while length <= _LONGEST_SHARE * count:
-        window, length = _window(recipe, length, period), length * _GROWTH
+        window = _window(recipe, length, period)
+        length = length * _GROWTH
         short = window.compute(rtol / 2, progress)
         if not (short.converged and isinstance(short._density, Chain)):
             return None
-        pairs, cut = _vector(short).neighbours(), len(short.dims) // 2
+        pairs = _vector(short).neighbours()
+        cut = len(short.dims) // 2
         trial = stretched(_vector(short), cut, period, cut, _SEAM * rtol).neighbours()[cut:-cut]
         seam = largest_difference(trial, (pairs[cut : cut + period] * len(trial))[: len(trial)])
         left_out = max(seam, _trace_of_ends(pairs, pattern, reach))
@@ -74,7 +79,8 @@ def from_window(recipe: Recipe, rtol: float, progress: bool | None) -> State | N
 
 
 def _pattern(recipe: Recipe) -> _Pattern | None:
-    generator, start = recipe.generator, recipe.initial._density
+    generator = recipe.generator
+    start = recipe.initial._density
     assert isinstance(start, Product)
     cells: list[list[Channel | bytes]] = [[site.tobytes()] for site in start.sites]
     for channel, first in zip(generator.channels, generator.spans[:, 0].tolist(), strict=True):
@@ -89,7 +95,8 @@ def _pattern(recipe: Recipe) -> _Pattern | None:
 
 def _window(recipe: Recipe, length: float, period: int) -> Recipe:
     """The same problem on at least so many sites, without whole cells in the middle."""
-    generator, start = recipe.generator, recipe.initial._density
+    generator = recipe.generator
+    start = recipe.initial._density
     assert isinstance(start, Product)
     removed = (len(generator.dims) - int(length)) // period * period
     cut = (len(generator.dims) - removed) // 2
@@ -109,7 +116,9 @@ def _depth(window: State, pattern: _Pattern, level: float) -> float:
     """The distance at which the trace of the ends, taken as exponential, falls to `level`."""
     if not (window.converged and isinstance(window._density, Chain)):
         return math.inf
-    pairs, (period, margin), inset = _vector(window).neighbours(), pattern, _FIRST_WINDOW // 4
+    pairs = _vector(window).neighbours()
+    (period, margin) = pattern
+    inset = _FIRST_WINDOW // 4
     middle = len(pairs) // 2
     traces = [
         np.linalg.norm(p - pairs[middle + (k - middle) % period]) for k, p in enumerate(pairs)
@@ -123,9 +132,11 @@ def _depth(window: State, pattern: _Pattern, level: float) -> float:
 
 def _reach(window: Recipe, margin: int) -> float:
     """The most sites over which the uniform part lets a disturbance fade by the factor e."""
-    generator, start = window.generator, window.initial._density
+    generator = window.generator
+    start = window.initial._density
     assert isinstance(start, Product)
-    first, stop = margin + 1, len(generator.dims) - margin - 1
+    first = margin + 1
+    stop = len(generator.dims) - margin - 1
     inside = (generator.spans[:, 0] >= first) & (generator.spans[:, 1] < stop)
     channels = tuple(channel.shifted(-first) for channel in generator.only(inside).channels)
     uniform = Superoperator(generator.dims[first:stop], channels)
@@ -141,7 +152,8 @@ def _trace_of_ends(pairs: list[Array], pattern: _Pattern, reach: float) -> float
 
     At a distance r from the middle it is then larger by cosh(r / reach) or more, on one side.
     """
-    (period, margin), middle = pattern, len(pairs) // 2
+    (period, margin) = pattern
+    middle = len(pairs) // 2
     bounds = []
     for distance in range(period, middle - margin - 2 * period, period):
         near = range(middle, middle + period)

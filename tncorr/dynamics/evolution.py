@@ -46,7 +46,8 @@ def evolve(
     -0.264241
     """
     lindbladian = compiled(model).lindbladian
-    stop, start = checks.real_number(t, "t"), checks.real_number(start_time, "start_time")
+    stop = checks.real_number(t, "t")
+    start = checks.real_number(start_time, "start_time")
     if stop < start:
         raise ValueError(
             f"t = {stop:g} is before start_time = {start:g}: dissipation cannot be undone"

@@ -15,7 +15,8 @@ from tncorr.engines.errors import DIFFERENCE_SHARE
 from tncorr.engines.protocol import Engine, Tilt
 from tncorr.physics.sources import Coupling, Source
 
-_FIRST_STRETCH, _STRETCHING = 8.0, 1.5
+_FIRST_STRETCH = 8.0
+_STRETCHING = 1.5
 """The first scaled time, and the factor by which the time covered then grows."""
 _LARGEST_CHANGE = 30.0
 """Of the trace's logarithm in one stretch, far from overflow and from loss of digits."""
@@ -30,10 +31,13 @@ class TiltedState:
     """`omega` holds the frequency of each variable. Complex numbers take two levels each."""
 
     def __init__(self, engine: Engine, state: Any, tilt: Tilt, omega: Array | None = None) -> None:
-        self._engine, self._tilt, self._algebra = engine, tilt, tilt.algebra
+        self._engine = engine
+        self._tilt = tilt
+        self._algebra = tilt.algebra
         self._frequencies = tilt.algebra.exponents @ omega if omega is not None else np.zeros(1)
         self._complex = bool(self._frequencies.any()) or np.iscomplexobj(tilt.coefficients)
-        self.time, self._growth = 0.0, np.zeros(len(tilt.algebra))
+        self.time = 0.0
+        self._growth = np.zeros(len(tilt.algebra))
         self.log_trace = np.zeros(len(tilt.algebra))
         self._stretch = _FIRST_STRETCH / (engine.planner.rate + self.source().rate or 1.0)
         self._state = self._mapped(state, np.eye(self.source().levels, 1))
@@ -45,7 +49,8 @@ class TiltedState:
         self, amplitudes: Sequence[Callable[[Array], Array]] = (), rate: float = 0
     ) -> Source:
         """The tilt, each term times its amplitude if it has one; `rate` is how fast those vary."""
-        tilt, matrix = self._tilt, self._algebra.matrix
+        tilt = self._tilt
+        matrix = self._algebra.matrix
         factors: Sequence[Any] = amplitudes or [1.0] * len(tilt.insertions)
         couplings = tuple(
             Coupling(insertion, amplitude, self._real(matrix(series)))
@@ -66,7 +71,8 @@ class TiltedState:
         """Without dividing by the trace. `varying` is as in `source`."""
         sources = [self.source(*varying)]
         (self._state,) = self._engine.propagate(self._state, self.time, [stop], sources)
-        self.log_trace, self.time = self.log_trace + self._growth * (stop - self.time), stop
+        self.log_trace = self.log_trace + self._growth * (stop - self.time)
+        self.time = stop
 
     def advance(self, stop: float = math.inf, *varying: Any) -> None:
         """One stretch toward `stop`, after which the trace is 1."""
@@ -97,7 +103,8 @@ class TiltedState:
 
     def read(self, insertions: Sequence[Any]) -> Array:
         """The trace after each insertion, of shape (insertion, monomial)."""
-        engine, rows = self._engine, np.eye(self.source().levels)[:, None]
+        engine = self._engine
+        rows = np.eye(self.source().levels)[:, None]
         found = np.array(
             [
                 engine.overlaps(
@@ -116,14 +123,16 @@ class TiltedState:
 
         The slowest mode may hide under a fast decay, so all of a change may have been its own.
         """
-        readings, times = [self.means()], [self.time]
+        readings = [self.means()]
+        times = [self.time]
         slowest = self._engine.slow_modes().slowest
         for _ in range(_PATIENCE * _READINGS):
             self.advance(self.time + self._stretch / _READINGS)
             readings.append(self.means())
             times.append(self.time)
             if len(readings) > _READINGS:
-                change, previous = _change(readings), _change(readings[:-_READINGS])
+                change = _change(readings)
+                previous = _change(readings[:-_READINGS])
                 seen = np.minimum(change / previous.clip(1e-300) / DIFFERENCE_SHARE, 1)
                 decay = min(slowest * (self.time - times[-1 - _READINGS]), 700)
                 yield readings[-1], change * np.maximum(seen, 1 / math.expm1(decay))

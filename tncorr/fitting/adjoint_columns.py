@@ -38,7 +38,10 @@ class AdjointColumns:
     def __init__(
         self, build: Build, theory: Theory, parameters: Parameters, method: Method, bar: Progress
     ) -> None:
-        self._build, self._theory, self._method, self._bar = build, theory, method, bar
+        self._build = build
+        self._theory = theory
+        self._method = method
+        self._bar = bar
         self.served = np.full(len(parameters.guess), len(parameters.guess) >= FEWEST_PARAMETERS)
         self.accuracy = _FIRST_ACCURACY[isinstance(method, Exact)]
         self._prepared: tuple[bytes, Setup, list[Variation]] | None = None
@@ -46,7 +49,8 @@ class AdjointColumns:
     def prepare(self, parameters: Parameters, point: Array) -> tuple[Setup, list[Variation]] | None:
         """What each parameter changes at this point, if any is still served."""
         if self.served.any() and not (self._prepared and self._prepared[0] == point.tobytes()):
-            base, variations = self._setup(parameters, point), []
+            base = self._setup(parameters, point)
+            variations = []
             for column in np.flatnonzero(self.served).tolist():
                 self._bar.report("building", column, len(point))
                 variation = self._variation(parameters, point, column, base)
@@ -64,11 +68,13 @@ class AdjointColumns:
         """The derivatives of the theory's values, of shape (entry, served parameter)."""
         if (prepared := self.prepare(parameters, point)) is None:
             return None
-        (base, variations), theory = prepared, self._theory
+        (base, variations) = prepared
+        theory = self._theory
         measurement = Measurement(
             base.model, base.state, theory.names, theory.duration, theory.stationary
         )
-        method, accuracy = self._method, self.accuracy * (_REFERENCE_SHARE if reference else 1)
+        method = self._method
+        accuracy = self.accuracy * (_REFERENCE_SHARE if reference else 1)
         if isinstance(method, Trotter) and not method.order and self.accuracy >= _SECOND_ORDER:
             method = replace(method, order=2)
         solver = measurement.solver(Settings(method, Tolerance(0, 1), Progress(False)))

@@ -23,16 +23,13 @@ _ON_BOUND = 0.01
 
 class Assessment:
     def __init__(self, objective: Objective, minimum: Minimum) -> None:
-        self._objective, self._minimum = objective, minimum
-        parameters, weighting, prediction = (
-            objective.parameters,
-            objective.weighting,
-            minimum.prediction,
-        )
-        sizes, self._residuals = (
-            parameters.sizes(minimum.point),
-            objective.weighted(prediction.values),
-        )
+        self._objective = objective
+        self._minimum = minimum
+        parameters = objective.parameters
+        weighting = objective.weighting
+        prediction = minimum.prediction
+        sizes = parameters.sizes(minimum.point)
+        self._residuals = objective.weighted(prediction.values)
         self._found = found = sensitivity(minimum.jacobian, minimum.reference_jacobian, sizes)
         self._dof = weighting.rank - found.rank
         self._covariance = covariance = weighting.covariance(found.response, self._dof)
@@ -59,7 +56,8 @@ class Assessment:
 
     def announced(self, data: Measured) -> Fit:
         """The result, after its warnings."""
-        parameters, weighting = self._objective.parameters, self._objective.weighting
+        parameters = self._objective.parameters
+        weighting = self._objective.weighting
         failure = self._failure()
         result = Fit(
             parameters=parameters.named(self._minimum.point),
@@ -88,7 +86,8 @@ class Assessment:
 
     def _failure(self) -> str:
         """Why the minimum cannot be trusted, if so."""
-        minimum, parameters = self._minimum, self._objective.parameters
+        minimum = self._minimum
+        parameters = self._objective.parameters
         if minimum.decrease >= settled(len(minimum.point)):
             left = f"χ² could still fall by {minimum.decrease:.2g}"
             if not minimum.iterations_left:
@@ -118,7 +117,9 @@ class Assessment:
         return ""
 
     def _doubts(self, result: Fit) -> Iterator[str]:
-        parameters, point, errors = self._objective.parameters, self._minimum.point, self._errors
+        parameters = self._objective.parameters
+        point = self._minimum.point
+        errors = self._errors
         unbounded = point - self._found.response @ self._residuals
         held = np.maximum(parameters.low - unbounded, unbounded - parameters.high) > 3 * errors
         if held.any():

@@ -85,7 +85,8 @@ def fit(
         for _ in range(_ATTEMPTS):
             minimum = minimise(objective, point, max_iterations)
             assessment = Assessment(objective, minimum)
-            point, max_iterations = minimum.point, minimum.iterations_left
+            point = minimum.point
+            max_iterations = minimum.iterations_left
             if not (max_iterations and objective.tighten(*assessment.too_rough)):
                 break
     return assessment.announced(data)

@@ -25,7 +25,8 @@ from tncorr.records.estimation.measured import Measured
 
 _NUMERICAL_SHARE = 0.1
 """The norm aimed at for the weighted numerical error, which moves no parameter by more σ."""
-COHERENT_ENTRIES, _ENTRY_SHARE = 25, 0.08
+COHERENT_ENTRIES = 25
+_ENTRY_SHARE = 0.08
 """With more entries their errors seldom all pull one way, so each may have this part of its own.
 The assessment then checks what they do to the parameters."""
 _FIXED_SHARE = 0.3
@@ -65,18 +66,22 @@ class Objective:
         bar: Progress,
     ) -> None:
         real, matrix = data._real_form()
-        self.parameters, self.weighting = parameters, Weighting(real)
+        self.parameters = parameters
+        self.weighting = Weighting(real)
         self.refusal = ""
         """Why the last set of parameters that had no model had none."""
         entries = len(real.values)
         share = _NUMERICAL_SHARE / np.sqrt(entries) if entries <= COHERENT_ENTRIES else _ENTRY_SHARE
         allowed = share * self.weighting.resolution
-        self.theory, self.bar = Theory(data, allowed, matrix), bar
+        self.theory = Theory(data, allowed, matrix)
+        self.bar = bar
         self._controlled = Trial(build, self.theory, method, {})
         self._exploring = self._controlled
         self._fixed: Trial | None = None
-        self._measured, self._executor = real.values, executor
-        self._offset, self._anchor = np.zeros(self.weighting.rank), (b"", real.values)
+        self._measured = real.values
+        self._executor = executor
+        self._offset = np.zeros(self.weighting.rank)
+        self._anchor = (b"", real.values)
         self._fractions = np.full(len(parameters.guess), _RELATIVE_STEP)
         self._adjoint: AdjointColumns | None = None
         self.truncated = False
@@ -103,14 +108,16 @@ class Objective:
 
     def anchor(self, point: Array, prediction: Prediction) -> None:
         """Start a search from the error-controlled prediction at this point."""
-        self._fixed, self._offset = None, np.zeros(self.weighting.rank)
+        self._fixed = None
+        self._offset = np.zeros(self.weighting.rank)
         self._anchor = point.tobytes(), prediction.values
         self.truncated = prediction.stats["engine"] != "Exact"
         # A run that passed at once had a good reference run, which then serves the first search.
         rough = self.truncated and self._adjoint is None and prediction.stats["runs"] == 2
         self._exploring = replace(self._controlled, rough=rough)
         if self._adjoint is None:
-            build, method = self._controlled.build, self._controlled.method
+            build = self._controlled.build
+            method = self._controlled.method
             method = method or (Trotter() if self.truncated else Exact())
             self._adjoint = AdjointColumns(build, self.theory, self.parameters, method, self.bar)
         self._adjoint.prepare(self.parameters, point)
@@ -124,7 +131,8 @@ class Objective:
             return
         given = self._controlled.method
         given = given if isinstance(given, Trotter) else Trotter()
-        dt, cutoff = 1.001 * prediction.stats["step"] or 1.0, prediction.atol
+        dt = 1.001 * prediction.stats["step"] or 1.0
+        cutoff = prediction.atol
         many = max(1, self.weighting.rank / COHERENT_ENTRIES) ** 0.5
         for _ in range(5):
             method = replace(
@@ -135,13 +143,15 @@ class Objective:
             self._offset = self.weighting(prediction.values - values)
             if np.linalg.norm(self._offset) <= _FIXED_SHARE * many:
                 return
-            dt, cutoff = 0.8 * dt, cutoff / 4
+            dt = 0.8 * dt
+            cutoff = cutoff / 4
 
     def residuals(self, points: Sequence[Array]) -> list[Array]:
         """At fixed settings if there are any; NaN where there is no model."""
         if not self._fixed and [point.tobytes() for point in points] == [self._anchor[0]]:
             return [self.weighted(self._anchor[1])]
-        trial, found = self._fixed or self._exploring, list[Array]()
+        trial = self._fixed or self._exploring
+        found = list[Array]()
         trials = [replace(trial, parameters=self.parameters.named(point)) for point in points]
         for outcome in run_all(self._executor if len(trials) > 1 else None, Trial.attempt, trials):
             self.bar.report("evaluating", len(found), len(trials))
@@ -180,9 +190,11 @@ class Objective:
         self, point: Array, centre: Array, which: Array, factor: float
     ) -> tuple[Array, Array, Array]:
         """Some columns of the Jacobian, and the norms of their first and second differences."""
-        low, high = self.parameters.low, self.parameters.high
+        low = self.parameters.low
+        high = self.parameters.high
         steps = factor * self._fractions * self.parameters.sizes(point)
-        moves, found = np.diag(steps), {}
+        moves = np.diag(steps)
+        found = {}
         # Central if possible, and otherwise to one side. All are of second order.
         for stencil in ((-1, 1), (1, 2), (-1, -2)):
             fits = [

@@ -73,7 +73,8 @@ def listed(names: Sequence[str]) -> str:
 def _rows(name: str, value: Any, limits: Any) -> Array:
     """The first values, the lower bounds and the upper ones."""
     check = checks.real_number if np.isscalar(value) else checks.real_array
-    first, label = np.asarray(check(value, f"guess[{name!r}]")), f"bounds[{name!r}]"
+    first = np.asarray(check(value, f"guess[{name!r}]"))
+    label = f"bounds[{name!r}]"
     if not first.size:
         raise ValueError(f"guess[{name!r}] is empty")
     if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:

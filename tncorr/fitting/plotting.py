@@ -15,7 +15,8 @@ from tncorr.records.estimation.spectra import MeasuredSpectrum
 from tncorr.results.plotting import legend, literal
 from tncorr.signals.legs import Leg, grid_shape
 
-_COLUMNS, _MOST_PANELS = 3, 9
+_COLUMNS = 3
+_MOST_PANELS = 9
 _MOST_LABELS = 10
 
 
@@ -81,7 +82,9 @@ def _panel(
     labels = [literal(", ".join(names)) for names in product(*(leg.labels for leg in legs))]
     x, axis_label = _abscissa(legs, data.stationary)
     if len(x) == 1 and len(labels) > 1:
-        x, axis_label, stride = np.arange(len(labels)), "detectors", -(-len(labels) // _MOST_LABELS)
+        x = np.arange(len(labels))
+        axis_label = "detectors"
+        stride = -(-len(labels) // _MOST_LABELS)
         below.set_xticks(x[::stride], labels[::stride], rotation=45)
         labels = ["data"]
     above.set_ylabel(_quantity(data, len(legs)))
@@ -90,9 +93,11 @@ def _panel(
 
 def _spectrum_panel(data: MeasuredSpectrum, prediction: Array, above: Any, below: Any) -> None:
     varying = data.omega[:, np.ptp(data.omega, axis=0) > 0]
-    x, axis_label = np.arange(len(varying)), "entry"
+    x = np.arange(len(varying))
+    axis_label = "entry"
     if varying.shape[1] == 1:
-        x, axis_label = varying[:, 0], r"angular frequency $\omega$"
+        x = varying[:, 0]
+        axis_label = r"angular frequency $\omega$"
     labels = ["Re", "Im"] if np.iscomplexobj(data.values) else ["data"]
     arrays = (data.values, data.error * (1 + 1j), prediction)
     above.set_ylabel("spectrum")

@@ -53,13 +53,16 @@ class Theory:
     """The requests of `data`, times a matrix if there is one. Each entry can err by `allowed`."""
 
     def __init__(self, data: Measured, allowed: Array, matrix: Array | None) -> None:
-        sizes, self.matrix = [math.prod(shape_of(legs)) for legs in data._legs], matrix
+        sizes = [math.prod(shape_of(legs)) for legs in data._legs]
+        self.matrix = matrix
         if matrix is not None:
             allowed = np.full(sum(sizes), (allowed / np.abs(matrix).sum(axis=1)).min())
-        self.allowed, self.stationary = allowed, data.stationary
+        self.allowed = allowed
+        self.stationary = data.stationary
         requests = [as_request(legs, data.connected, data.stationary) for legs in data._legs]
         self.names = tuple(dict.fromkeys(name for request in requests for name in request.names))
-        tables, entries = [], np.split(np.arange(len(allowed)), np.cumsum(sizes)[:-1])
+        tables = []
+        entries = np.split(np.arange(len(allowed)), np.cumsum(sizes)[:-1])
         for request, positions in zip(requests, entries, strict=True):
             shared = request.among(self.names)
             tables.append(Table(shared, positions.reshape(-1, len(request.times)).T))
@@ -92,10 +95,13 @@ class Theory:
             outcome = Outcome(found, found.entry_errors(UNKNOWN), atol, None, {}, "")
         else:
             outcome = measurement.converge(run, settings)
-        values, error = outcome.estimate.values * scales, outcome.error * np.abs(scales)
+        values = outcome.estimate.values * scales
+        error = outcome.error * np.abs(scales)
         change = values - (outcome.reference or outcome.estimate).values * scales
         if (matrix := self.matrix) is not None:
-            values, error, change = matrix @ values, np.abs(matrix) @ error, matrix @ change
+            values = matrix @ values
+            error = np.abs(matrix) @ error
+            change = matrix @ change
         return Prediction(values, error, atol, outcome.figures, outcome.advice, change)
 
     def _flat(self, parts: Sequence[Array]) -> Array:

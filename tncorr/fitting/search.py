@@ -47,13 +47,15 @@ class _Descent:
     """
 
     def __init__(self, objective: Objective, iterations: int) -> None:
-        self._objective, self.iterations = objective, iterations
+        self._objective = objective
+        self.iterations = iterations
         self.point = objective.parameters.guess
         self.residuals = self.jacobian = self.step = np.zeros(0)
         self.decrease = 0.0
 
     def run(self, start: Array) -> None:
-        objective, parameters = self._objective, self._objective.parameters
+        objective = self._objective
+        parameters = self._objective.parameters
         with suppress(StopIteration):
             self._arrive(start, objective.residuals([start])[0])
             while (np.abs(self.step) < _reach(parameters, self.point, self.step)).all():
@@ -68,7 +70,8 @@ class _Descent:
 
     def _corrected(self, point: Array, residuals: Array) -> tuple[Array, Array]:
         """Close to the minimum the last Jacobian serves once more, which may save a whole one."""
-        parameters, near = self._objective.parameters, _near(len(point))
+        parameters = self._objective.parameters
+        near = _near(len(point))
         step, decrease = newton_step(parameters, point, self.jacobian, residuals)
         if (
             near < decrease < _CLOSE * near
@@ -83,7 +86,8 @@ class _Descent:
         """Raises StopIteration where the search ends."""
         objective = self._objective
         objective.bar.remark = f"χ² = {residuals @ residuals:.6g}"
-        self.point, self.residuals = point, residuals
+        self.point = point
+        self.residuals = residuals
         self.jacobian = objective.jacobian(point, residuals)
         self.step, self.decrease = newton_step(
             objective.parameters, point, self.jacobian, residuals
@@ -97,8 +101,11 @@ class _Descent:
     def _trust_region(self) -> None:
         from scipy.optimize import least_squares
 
-        objective, parameters, start = self._objective, self._objective.parameters, self.point
-        sizes, latest = parameters.sizes(start), {start.tobytes(): self.residuals}
+        objective = self._objective
+        parameters = self._objective.parameters
+        start = self.point
+        sizes = parameters.sizes(start)
+        latest = {start.tobytes(): self.residuals}
 
         # Counted from 1, since SciPy takes its first radius from the norm of the start.
         def unscaled(scaled: Array) -> Array:
@@ -141,7 +148,9 @@ def minimise(objective: Objective, point: Array, iterations: int) -> Minimum:
             if (elsewhere := _off_a_saddle(objective, descent)) is not None:
                 objective.anchor(elsewhere, objective.predict(elsewhere))
                 descent.run(elsewhere)
-        point, step, decrease = descent.point, descent.step, descent.decrease
+        point = descent.point
+        step = descent.step
+        decrease = descent.decrease
         # The second step mends what the search's rougher theory has left.
         for _ in range(2):
             with _exploring():
@@ -168,12 +177,11 @@ def _off_a_saddle(objective: Objective, descent: _Descent) -> Array | None:
 
     A Rabi frequency of zero is one. Its unit is unknown, so the data's duration suggests sizes.
     """
-    parameters, point, chi2 = (
-        objective.parameters,
-        descent.point,
-        descent.residuals @ descent.residuals,
-    )
-    flat, weighting = without_slope(parameters, point, descent.jacobian), objective.weighting
+    parameters = objective.parameters
+    point = descent.point
+    chi2 = descent.residuals @ descent.residuals
+    flat = without_slope(parameters, point, descent.jacobian)
+    weighting = objective.weighting
     if not flat.any() or not weighting.p_value(descent.residuals, weighting.rank) < _POOR:
         return None
     frequency = 1 / (objective.theory.duration or 1.0)

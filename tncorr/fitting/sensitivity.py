@@ -26,7 +26,8 @@ def sensitivity(jacobian: Array, reference: Array, sizes: Array) -> Sensitivity:
     noise = jacobian - reference
     norms = np.linalg.norm(jacobian, axis=0)
     felt = norms > np.maximum(_MARGIN * np.linalg.norm(noise, axis=0), _ROUNDING / sizes)
-    response, free = np.zeros(jacobian.T.shape), ~felt
+    response = np.zeros(jacobian.T.shape)
+    free = ~felt
     if not felt.any():
         return Sensitivity(response, free, 0, 0.0)
     left, singular, right = np.linalg.svd(jacobian[:, felt] / norms[felt], full_matrices=False)

@@ -27,7 +27,8 @@ FORMAT = 1
 
 def _kernel(label: str, duration: float, edges: Array, coefficients: Array) -> Kernel:
     kernel = Kernel([0, 0], duration)
-    kernel._label, kernel._response = label, Piecewise(edges, coefficients)
+    kernel._label = label
+    kernel._response = Piecewise(edges, coefficients)
     return kernel
 
 

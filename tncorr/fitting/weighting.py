@@ -29,16 +29,20 @@ class Weighting:
                 f"entry {int(data.error.argmin())} of the data has no error, and so no weight: "
                 "leave it out or, if a counter never clicked there, use wider bins or more shots"
             )
-        self._error, self._freedom = data.error, data._freedom
+        self._error = data.error
+        self._freedom = data._freedom
         self._matrix = self._correlation = None
-        self.rank, self.diagonal, self.resolution = len(data.error), False, data.error
+        self.rank = len(data.error)
+        self.diagonal = False
+        self.resolution = data.error
         if data._covariance is None:
             return
         correlation = data.covariance / np.outer(data.error, data.error)
         variances, vectors = np.linalg.eigh(correlation)
         kept = variances > _REDUNDANT * variances[-1]
         if self._freedom < _FREEDOM_PER_ENTRY * kept.sum():
-            self._correlation, self.diagonal = correlation, True
+            self._correlation = correlation
+            self.diagonal = True
             return
         self._matrix = vectors[:, kept].T / np.sqrt(variances[kept, None])
         self.rank = int(kept.sum())
@@ -66,7 +70,8 @@ class Weighting:
         """The chance of so large a χ² if the model is right."""
         from scipy.special import chdtrc, fdtrc
 
-        total, n = float(weighted @ weighted), self._freedom
+        total = float(weighted @ weighted)
+        n = self._freedom
         if dof < 1:
             return math.nan
         if self._correlation is not None:

@@ -20,7 +20,8 @@ from tncorr.network.mps import Mps, Truncation
 from tncorr.network.split import truncate
 from tncorr.numerics.gmres import gmres
 
-_ENRICHMENT, _LEAST_ENRICHMENT = 0.25, 4
+_ENRICHMENT = 0.25
+_LEAST_ENRICHMENT = 4
 """The directions added to a bond, as a fraction of those kept. More cost more than they gain."""
 _LOCAL_TOLERANCE = 0.3
 """The neighbouring steps undo what a more accurate solution would gain. Empirical."""
@@ -35,13 +36,17 @@ class AlternatingSolver:
     def __init__(self, cores: Sequence[Array], start: Mps) -> None:
         start = start.copy()
         start.cover(0, len(cores))
-        self._tensors, self._cores = start.tensors, list(cores)
+        self._tensors = start.tensors
+        self._cores = list(cores)
         self._bases = [np.eye(core.shape[1]) for core in cores]
-        self._turned, self._random = False, np.random.default_rng(0)
+        self._turned = False
+        self._random = np.random.default_rng(0)
         # At each cut, for the sites on either side: the generator, and the trace.
         edge = np.ones((1, 1, 1)), np.ones(1)
-        self._behind, self._ahead = [edge] * (len(cores) + 1), [edge] * (len(cores) + 1)
-        self.discarded, self.capped = 0.0, False
+        self._behind = [edge] * (len(cores) + 1)
+        self._ahead = [edge] * (len(cores) + 1)
+        self.discarded = 0.0
+        self.capped = False
         """Of the last pass."""
         self.rebase(self._bases)
 
@@ -50,7 +55,8 @@ class AlternatingSolver:
         self._turn()
         for site, basis in enumerate(bases[::-1] if self._turned else bases):
             change = basis @ np.linalg.inv(self._bases[site])
-            self._tensors[site], self._bases[site] = change @ self._tensors[site], basis
+            self._tensors[site] = change @ self._tensors[site]
+            self._bases[site] = basis
             self._cores[site] = np.einsum(
                 "ij,ajkb,kl->ailb", change, self._cores[site], np.linalg.inv(change), optimize=True
             )
@@ -69,7 +75,9 @@ class AlternatingSolver:
 
     def sweep(self, shift: float, steps: int, truncation: Truncation) -> float:
         """One pass, with at most `steps` of GMRES at each site. Returns the largest ‖𝓛ρ‖/‖ρ‖."""
-        self.discarded, self.capped, largest = 0.0, False, 0.0
+        self.discarded = 0.0
+        self.capped = False
+        largest = 0.0
         for site in range(len(self._tensors) - 1):
             tensor = self._tensors[site] / np.linalg.norm(self._tensors[site])
             generator = partial(self._projected, site)
@@ -78,7 +86,8 @@ class AlternatingSolver:
             change = gmres(generator, -residual, steps, _LOCAL_TOLERANCE, -shift)
             matrix = (tensor.ravel() + change).reshape(-1, tensor.shape[2])
             basis, rest, dropped, capped = truncate(matrix, truncation.cutoff, truncation.max_bond)
-            self.discarded, self.capped = self.discarded + dropped, self.capped or capped
+            self.discarded = self.discarded + dropped
+            self.capped = self.capped or capped
             image = self._opened(site, (basis @ rest).reshape(tensor.shape))
             image -= basis @ (basis.T @ image)
             count = max(_LEAST_ENRICHMENT, int(_ENRICHMENT * len(rest)))
@@ -90,22 +99,22 @@ class AlternatingSolver:
 
     def _opened(self, site: int, tensor: Array) -> Array:
         """The generator applied up to this site, as (bond · site, MPO's bond · bond)."""
-        left, core = self._behind[site][0], self._cores[site]
+        left = self._behind[site][0]
+        core = self._cores[site]
         opened = left.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
         matrix = core.transpose(1, 3, 0, 2).reshape(core.shape[1] * core.shape[3], -1)
         product: Array = matrix @ opened.reshape(len(left), -1, tensor.shape[2])
         return product.reshape(len(left) * core.shape[1], -1)
 
     def _projected(self, site: int, flat: Array) -> Array:
-        right, opened = (
-            self._ahead[site + 1][0],
-            self._opened(site, flat.reshape(self._tensors[site].shape)),
-        )
+        right = self._ahead[site + 1][0]
+        opened = self._opened(site, flat.reshape(self._tensors[site].shape))
         return np.asarray(opened @ right.reshape(len(right), -1).T).ravel()
 
     def _move_on(self, site: int, matrix: Array, basis: Array) -> None:
         """Project the centre's `matrix` on `basis` and the identity, and pass the rest on."""
-        (left, size, _), trace = self._tensors[site].shape, self._behind[site][1]
+        (left, size, _) = self._tensors[site].shape
+        trace = self._behind[site][1]
         basis = np.linalg.qr(np.column_stack([np.outer(trace, np.eye(size)[0]).ravel(), basis]))[0]
         tensor = self._tensors[site] = basis.reshape(left, size, -1)
         self._tensors[site + 1] = np.tensordot(basis.T @ matrix, self._tensors[site + 1], 1)

@@ -17,7 +17,8 @@ from tncorr.common.arrays import Array
 from tncorr.network.mpo import EXACT, Mpo, compress, split_off_last
 from tncorr.physics.terms import Block, Matrix, Terms
 
-_START, _FINAL = 0, 1
+_START = 0
+_FINAL = 1
 
 String = tuple[complex, list[tuple[int, Matrix]]]
 """A coefficient and one matrix on each of some ascending sites."""
@@ -42,7 +43,8 @@ def strings_mpo(summands: list[String], sizes: Sequence[int], first: int, stop: 
     strengths = [abs(c) * math.prod(m.norm for _, m in factors) for c, factors in summands]
     scale = max(strengths, default=0.0) or 1.0
     states: dict[tuple[int, int, Matrix], int] = {}
-    born, last_used = [first - 1, first - 1], [stop, stop]
+    born = [first - 1, first - 1]
+    last_used = [stop, stop]
     edges: dict[int, list[tuple[int, int, Array]]] = defaultdict(list)
     for coefficient, factors in summands:
         state = _START
@@ -53,12 +55,14 @@ def strings_mpo(summands: list[String], sizes: Sequence[int], first: int, stop: 
                 edges[site].append((state, len(born), matrix.array / matrix.norm))
                 born.append(site)
                 last_used.append(site)
-            state, coefficient = states[state, site, matrix], coefficient * matrix.norm
+            state = states[state, site, matrix]
+            coefficient = coefficient * matrix.norm
         site, matrix = factors[-1]
         last_used[state] = max(last_used[state], site)
         edges[site].append((state, _FINAL, coefficient / scale * matrix.array))
 
-    birth, death = np.array(born), np.array(last_used)
+    birth = np.array(born)
+    death = np.array(last_used)
     # Row k of `tails` is what state k still has to emit, in the compressed basis of the bond.
     tails = np.zeros((len(born), 1), dtype=complex)
     tails[_FINAL] = 1
@@ -81,7 +85,8 @@ def strings_mpo(summands: list[String], sizes: Sequence[int], first: int, stop: 
 
 def _expand(block: Block) -> list[list[tuple[int, Matrix]]]:
     """A block as a sum of products, with matrix units on all its sites but the last."""
-    site, dims = block.sites[0], block.matrix.dims
+    site = block.sites[0]
+    dims = block.matrix.dims
     if len(dims) == 1:
         return [[(site, block.matrix)]]
     rest = math.prod(dims[1:])

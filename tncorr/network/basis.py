@@ -29,11 +29,13 @@ def _unitary(dim: int) -> Any:
     entries = [(0, level * (dim + 1), complex(dim**-0.5)) for level in range(dim)]
     root = math.sqrt(0.5)
     for pair, (j, k) in enumerate(combinations(range(dim), 2)):
-        upper, lower = j * dim + k, k * dim + j
+        upper = j * dim + k
+        lower = k * dim + j
         entries += [(2 * pair + 1, upper, root), (2 * pair + 1, lower, root)]
         entries += [(2 * pair + 2, upper, 1j * root), (2 * pair + 2, lower, -1j * root)]
     for top in range(1, dim):
-        row, value = dim * (dim - 1) + top, (top * (top + 1)) ** -0.5
+        row = dim * (dim - 1) + top
+        value = (top * (top + 1)) ** -0.5
         entries += [(row, level * (dim + 1), value) for level in range(top)]
         entries.append((row, top * (dim + 1), -top * value))
     rows, columns, values = zip(*entries, strict=True)
@@ -74,7 +76,8 @@ def local_matrix(channels: Iterable[Channel], dims: dict[int, int]) -> Array:
         if channel.b:
             total += kron(dense_sum(channel.a, dims), dense_sum(channel.b, dims).conj())
     total += kron(left, np.eye(size))
-    count, local = len(dims), list(dims.values())
+    count = len(dims)
+    local = list(dims.values())
     by_site = [axis for site in range(count) for axis in (site, count + site)]
     tensor = total.reshape(local * 4).transpose(by_site + [2 * count + axis for axis in by_site])
     tensor = tensor.reshape([dim**2 for dim in local] * 2)

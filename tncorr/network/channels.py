@@ -26,7 +26,8 @@ def channels_mpo(channels: Sequence[Channel], dims: Sequence[int], first: int, s
     jumps: list[String] = []
     parts = []
     for channel in channels:
-        a, b = list(strings(channel.a)), list(strings(channel.b))
+        a = list(strings(channel.a))
+        b = list(strings(channel.b))
         if len(a) * len(b) > _FEW_PAIRS:
             parts.append(_collective(channel, dims, first, stop))
         else:
@@ -48,7 +49,8 @@ def _collective(channel: Channel, dims: Sequence[int], first: int, stop: int) ->
     def built(terms: Terms) -> Mpo:
         return terms_mpo(terms, dims, first, stop)
 
-    a, b = built(channel.a), built(channel.b)
+    a = built(channel.a)
+    b = built(channel.b)
     jump = _lift(a, b)
     if channel.kind == "jump":
         return jump
@@ -71,7 +73,8 @@ def _lift(a: Mpo, b: Mpo | None) -> Mpo:
 
 
 def _two_sided(a: String, b: String) -> String:
-    left, right = dict(a[1]), dict(b[1])
+    left = dict(a[1])
+    right = dict(b[1])
     factors = [(s, _site_sandwich(left.get(s), right.get(s))) for s in sorted(left | right)]
     return a[0] * b[0].conjugate(), factors
 

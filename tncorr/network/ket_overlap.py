@@ -19,11 +19,14 @@ class KetEnvironments:
     """Like `Environments`. `metric` undoes the observable's weights; the insertions have none."""
 
     def __init__(self, ket: PureMps, metric: Sequence[Array], insertions: Sequence[Mpo]) -> None:
-        self._ket, self._metric, self._insertions = ket, metric, insertions
+        self._ket = ket
+        self._metric = metric
+        self._insertions = insertions
 
     def overlaps(self, observable: Mps) -> Array:
         """One value for each insertion."""
-        kets, insertions = self._ket.tensors, self._insertions
+        kets = self._ket.tensors
+        insertions = self._insertions
         first = min(observable.first, *(insertion.first for insertion in insertions))
         stop = max(observable.stop, *(insertion.stop for insertion in insertions))
         tops = {s: observable.tensor(s) * self._metric[s][:, None] for s in range(first, stop)}

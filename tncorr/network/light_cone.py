@@ -12,12 +12,15 @@ from tncorr.physics.superoperators import Incidence
 
 def amplitudes(vector: Mps) -> Array:
     """For each site, the part of a vector that differs from `outside` there, or on both sides."""
-    vector, sides = vector.copy(), []
+    vector = vector.copy()
+    sides = []
     for sign in (1, -1):
         vector.move_centre(0 if sign > 0 else len(vector.tensors) - 1)
-        row, weights = np.ones(1), []
+        row = np.ones(1)
+        weights = []
         for site, tensor in list(enumerate(vector.tensors, vector.first))[::sign]:
-            tensor, outside = tensor if sign > 0 else tensor.T, vector.outside[site]
+            tensor = tensor if sign > 0 else tensor.T
+            outside = vector.outside[site]
             opened = (row @ tensor.reshape(len(tensor), -1)).reshape(tensor.shape[1:])
             # Components beyond the site's own belong to ancillas, and always count.
             unit = outside / np.linalg.norm(outside)
@@ -34,8 +37,11 @@ class LightCone:
     """How influences travel along the channels of a generator, each of which has a rate."""
 
     def __init__(self, incidence: Incidence, rates: Array, count: int) -> None:
-        self._channels, self._sites, self._rates = incidence.channels, incidence.sites, rates
-        self.firsts, self.lasts = np.full(len(rates), count - 1), np.zeros(len(rates), dtype=int)
+        self._channels = incidence.channels
+        self._sites = incidence.sites
+        self._rates = rates
+        self.firsts = np.full(len(rates), count - 1)
+        self.lasts = np.zeros(len(rates), dtype=int)
         np.minimum.at(self.firsts, self._channels, self._sites)
         np.maximum.at(self.lasts, self._channels, self._sites)
 
@@ -47,10 +53,13 @@ class LightCone:
 
     def spread(self, amplitudes: Array, duration: float, least: float) -> Array:
         """The amplitudes after this time, where they exceed `least`."""
-        reached, front, hops = amplitudes, amplitudes * (amplitudes > least), 0
+        reached = amplitudes
+        front = amplitudes * (amplitudes > least)
+        hops = 0
         while front.any():
             hops += 1
-            passed, front = self.effects(front, duration / hops), np.zeros(len(front))
+            passed = self.effects(front, duration / hops)
+            front = np.zeros(len(front))
             np.maximum.at(front, self._sites, passed[self._channels].clip(max=1e100))
             front[(front <= least) | (front.clip(max=1) <= reached)] = 0
             reached = np.maximum(reached, front.clip(max=1))

@@ -52,7 +52,8 @@ class Mpo(NamedTuple):
 
     def restricted(self, sites: range, state: Callable[[int], Array]) -> "Mpo":
         """The map on some sites, with the others in a product state and traced out afterwards."""
-        row, column = np.ones(1), np.ones(1)
+        row = np.ones(1)
+        column = np.ones(1)
         for site in range(self.first, sites.start):
             row = row @ (state(site) @ self.cores[site - self.first][:, 0])
         for site in reversed(range(sites.stop, self.stop)):
@@ -77,7 +78,8 @@ def from_matrix(matrix: Array, first: int, sizes: Sequence[int]) -> Mpo:
     """A dense matrix on neighbouring sites."""
     count = len(sizes)
     by_site = [axis for site in range(count) for axis in (site, count + site)]
-    rest, cores = matrix.reshape(*sizes, *sizes).transpose(by_site).reshape(-1, 1), []
+    rest = matrix.reshape(*sizes, *sizes).transpose(by_site).reshape(-1, 1)
+    cores = []
     for size in sizes[:0:-1]:
         rest, core = split_off_last(rest.reshape(-1, size, size, rest.shape[1]), EXACT)
         cores.append(core)

@@ -24,7 +24,8 @@ from tncorr.common.resources import require_memory
 from tncorr.network.mpo import Mpo, direct_sum
 from tncorr.network.split import qr, truncate
 
-_UNGRADED, _GRADES = np.ones(1), np.clip((np.arange(160) / 100) ** 1.5, 0.03, 2.0)
+_UNGRADED = np.ones(1)
+_GRADES = np.clip((np.arange(160) / 100) ** 1.5, 0.03, 2.0)
 """A small block is cheap and carries the short strings, so dropping from it gains little and costs
 much. The exponent balances the error against a cost that is cubic in the size."""
 
@@ -133,7 +134,8 @@ class Mps:
         """Make `tensor` the centre, moving its norm into the scale."""
         norm = math.sqrt(np.vdot(tensor, tensor))
         self.rescale(math.log(norm) if norm else -math.inf)
-        self.tensors[index], self.centre = tensor / norm if norm else tensor, index
+        self.tensors[index] = tensor / norm if norm else tensor
+        self.centre = index
 
     def rescale(self, logarithm: float) -> None:
         if not logarithm < math.inf:
@@ -147,7 +149,8 @@ class Mps:
         if first < self.first:
             added = [self._unit_site(site) for site in range(first, self.first)]
             self.tensors[:0] = added
-            self.first, self.centre = first, self.centre + len(added)
+            self.first = first
+            self.centre = self.centre + len(added)
         if stop > self.stop:
             self.tensors += [self._unit_site(site) for site in range(self.stop, stop)]
 
@@ -159,7 +162,8 @@ class Mps:
     def move_centre(self, index: int, truncation: Truncation | None = None) -> None:
         """Shift the centre, truncating the bonds on the way if asked to."""
         while self.centre != index:
-            here, tensor = self.centre, self.tensors[self.centre]
+            here = self.centre
+            tensor = self.tensors[self.centre]
             left, size, right = tensor.shape
             if here < index:
                 basis, rest = self.factor(tensor.reshape(-1, right), truncation)
@@ -195,7 +199,8 @@ class Mps:
     def apply(self, operator: Mpo, truncation: Truncation) -> None:
         """Apply an MPO. Where a site is larger than the core, it acts on the last factor."""
         self.cover(operator.first, operator.stop)
-        first, last = operator.first - self.first, operator.stop - 1 - self.first
+        first = operator.first - self.first
+        last = operator.stop - 1 - self.first
         self.move_centre(first)
         for index, core in enumerate(operator.cores, first):
             left, size, right = self.tensors[index].shape
@@ -223,8 +228,10 @@ class Mps:
     def trim(self, cutoff: float, keep: range) -> None:
         """Shrink the window while the centre is an edge that matches the product outside."""
         while len(self.tensors) > 1 and self.centre in (0, len(self.tensors) - 1):
-            site, at_left = self.first + self.centre, self.centre == 0
-            tensor, outside = self.tensors[self.centre], self.outside[site]
+            site = self.first + self.centre
+            at_left = self.centre == 0
+            tensor = self.tensors[self.centre]
+            outside = self.outside[site]
             if site in keep or tensor.shape[1] != len(outside):
                 return
             matrix = tensor[0] if at_left else tensor[:, :, 0].T
@@ -251,16 +258,19 @@ class Mps:
         tensors = [t * w[:, None] for t, w in zip(self.tensors, local, strict=True)]
         vector = Mps.from_tensors(outside, self.first, tensors)
         vector.log_scale += self.log_scale
-        vector.discarded, vector.capped = self.discarded, self.capped
+        vector.discarded = self.discarded
+        vector.capped = self.capped
         return vector
 
     def log_trace(self) -> tuple[float, float]:
         """The sign of a state's trace, and the logarithm of its size."""
-        row, logarithm = np.ones(1), self.log_scale
+        row = np.ones(1)
+        logarithm = self.log_scale
         for tensor in self.tensors:
             row = row @ tensor[:, 0]
             norm = math.sqrt(row @ row) or math.ulp(0)
-            row, logarithm = row / norm, logarithm + math.log(norm)
+            row = row / norm
+            logarithm = logarithm + math.log(norm)
         return math.copysign(1, row[0]), logarithm
 
     def normalise_trace(self) -> float:
@@ -283,18 +293,21 @@ class Mps:
                 ends[-1].append((row / norm, logarithm + math.log(norm)))
         pairs = []
         for index in range(len(self.tensors) - 1):
-            (row, left), (column, right) = ends[0][index], ends[1][-3 - index]
+            (row, left) = ends[0][index]
+            (column, right) = ends[1][-3 - index]
             pair = (row @ self.tensors[index].swapaxes(0, 1)) @ (self.tensors[index + 1] @ column)
             pairs.append(pair * math.exp(min(left + right + self.log_scale, 700)))
         return pairs
 
     def restricted(self, first: int, stop: int) -> "Mps":
         """A state with the rest of its window traced out. The range must meet the window."""
-        first, stop = max(first, self.first), min(stop, self.stop)
+        first = max(first, self.first)
+        stop = min(stop, self.stop)
         if (first, stop) == (self.first, self.stop):
             return self.copy()
         tensors = self.tensors[first - self.first : stop - self.first]
-        row, column = np.ones(1), np.ones(1)
+        row = np.ones(1)
+        column = np.ones(1)
         for tensor in self.tensors[: first - self.first]:
             row = row @ tensor[:, 0]
             row = row / np.linalg.norm(row)
@@ -310,8 +323,10 @@ class Mps:
 
 def difference(a: Mps, b: Mps) -> Mps:
     """a − b, for vectors with one `outside`. Its norm is accurate even when they nearly agree."""
-    first, stop = min(a.first, b.first), max(a.stop, b.stop)
-    a, b = a.copy(), b.copy()
+    first = min(a.first, b.first)
+    stop = max(a.stop, b.stop)
+    a = a.copy()
+    b = b.copy()
     a.cover(first, stop)
     b.cover(first, stop)
     reference = max(a.log_scale, b.log_scale)

@@ -17,11 +17,13 @@ from tncorr.physics.superoperators import Superoperator
 
 _STRONG = 0.3
 """A coupling below this part of its sites' strongest counts only if nothing else links them."""
-_MOST_SITES, _MOST_NEIGHBOURS = 4, 8
+_MOST_SITES = 4
+_MOST_NEIGHBOURS = 8
 """No order brings together the sites of a larger term, or the neighbours of a busier site."""
 _SPEED = 1.2
 """The hops that a light cone covers, per unit of coupling rate times time. Empirical."""
-_WIDEST_SPAN, _GAIN = 4, 0.7
+_WIDEST_SPAN = 4
+_GAIN = 0.7
 """From this span on no gate serves, and an order must then shorten the terms by this factor."""
 
 
@@ -39,7 +41,8 @@ def site_order(
     graph = _coupling_graph(generator, peaks)
     if not graph.nnz:
         return order
-    candidates, hops = [graph], np.zeros(count)
+    candidates = [graph]
+    hops = np.zeros(count)
     if len(centres):
         hops = csgraph.dijkstra(graph, indices=centres, unweighted=True, min_only=True)
         for level in np.unique(hops[np.isfinite(hops)])[:-4:-1]:
@@ -54,7 +57,8 @@ def site_order(
         return min(spans.max(initial=1), _WIDEST_SPAN), spans.sum()
 
     for candidate in map(_cuthill_mckee, candidates):
-        (widest, total), (to_beat, so_far) = cost(candidate), cost(order)
+        (widest, total) = cost(candidate)
+        (to_beat, so_far) = cost(order)
         if widest < to_beat or (widest == to_beat and total < _GAIN * so_far):
             order = candidate
     return order
@@ -69,7 +73,8 @@ def _cuthill_mckee(graph: Any) -> Array:
 
 def _coupling_graph(generator: Superoperator, peaks: Array) -> Any:
     """The strong couplings, and the strongest of the others that are needed to link all sites."""
-    (channels, sites, rates, _), count = generator.incidence, len(generator.dims)
+    (channels, sites, rates, _) = generator.incidence
+    count = len(generator.dims)
     rates = rates * peaks[channels]
     small = np.bincount(channels)[channels] <= _MOST_SITES
     members = sparse.csr_array(

@@ -34,7 +34,8 @@ class Environments:
         traceless: Sequence[bool],
         reach: range,
     ) -> None:
-        self._insertions, self._traceless = insertions, np.array(traceless)
+        self._insertions = insertions
+        self._traceless = np.array(traceless)
         self._firsts = np.array([insertion.first for insertion in insertions])
         self._stops = np.array([insertion.stop for insertion in insertions])
         first = min(state.first, reach.start, int(self._firsts.min()))
@@ -48,10 +49,13 @@ class Environments:
             row = row @ tensor[:, 0]
             norm = math.sqrt(row @ row)
             if norm < 1e-8:
-                row, norm = np.full(len(row), len(row) ** -0.5), 1.0
-            self._tensors[site], row = tensor / norm, row / norm
+                row = np.full(len(row), len(row) ** -0.5)
+                norm = 1.0
+            self._tensors[site] = tensor / norm
+            row = row / norm
             self._log_scale += math.log(norm)
-        self._first, self._bottoms = first, _packed(list(self._tensors.values()))
+        self._first = first
+        self._bottoms = _packed(list(self._tensors.values()))
         cores = [core.transpose(1, 3, 0, 2) for each in insertions for core in each.cores]
         self._cores = _packed([core.reshape(len(core) * core.shape[1], -1) for core in cores])
         rows = np.cumsum(self._stops - self._firsts) - (self._stops - self._firsts)
@@ -76,7 +80,8 @@ class Environments:
             rows = rows @ (transfer if rightward else transfer.T)
             if site in ending:
                 added = [self._traced(self._insertions[i], cuts, rightward) for i in ending[site]]
-                labels, rows = labels + ending[site], np.concatenate([rows, *added])
+                labels = labels + ending[site]
+                rows = np.concatenate([rows, *added])
             cuts[site + rightward] = labels, rows
         return cuts
 
@@ -87,9 +92,11 @@ class Environments:
         for site, core in list(enumerate(insertion.cores, insertion.first))[
             :: 1 if rightward else -1
         ]:
-            tensor, top = self._tensors[site], core[:, 0]
+            tensor = self._tensors[site]
+            top = core[:, 0]
             if not rightward:
-                tensor, top = tensor.T, top.T
+                tensor = tensor.T
+                top = top.T
             opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
             rows = top.reshape(-1, top.shape[2]).T @ opened
         return rows
@@ -102,7 +109,8 @@ class Environments:
         scale = math.exp(min(self._log_scale + observable.log_scale, 700))
         if scale == 0:
             return values
-        first, stop = observable.first, observable.stop
+        first = observable.first
+        stop = observable.stop
         felt = ~self._traceless | ((self._stops > first) & (self._firsts < stop))
         while True:
             inside = felt & (self._stops > first) & (self._firsts < stop)
@@ -110,11 +118,13 @@ class Environments:
             if wider == (first, stop):
                 break
             first, stop = map(int, wider)
-        (left_labels, left_rows), (right_labels, right_rows) = self._left[first], self._right[stop]
+        (left_labels, left_rows) = self._left[first]
+        (right_labels, right_rows) = self._right[stop]
         # Each pass goes only as far as the last insertion that needs it.
         left_until = stop if len(right_labels) > 1 else self._firsts[inside].max(initial=first)
         right_until = first if len(left_labels) > 1 else self._stops[inside].min(initial=stop)
-        tops, (bottoms, table) = list(map(observable.tensor, range(first, stop))), self._bottoms
+        tops = list(map(observable.tensor, range(first, stop)))
+        (bottoms, table) = self._bottoms
         values[inside], left, right = sandwiches(
             np.concatenate(tops, axis=None),
             np.array([top.shape for top in tops]),
@@ -142,13 +152,18 @@ def _packed(arrays: Sequence[Array]) -> tuple[Array, Array]:
 
 def traceless_product(a: Mps, b: Mps) -> float:
     """The inner product of two observables without their identity parts, free of cancellation."""
-    rest, row_a, row_b = np.zeros((1, 1)), np.ones(1), np.ones(1)
+    rest = np.zeros((1, 1))
+    row_a = np.ones(1)
+    row_b = np.ones(1)
     for site in range(min(a.first, b.first), max(a.stop, b.stop)):
-        top, bottom = a.tensor(site), b.tensor(site)
+        top = a.tensor(site)
+        bottom = b.tensor(site)
         opened = (rest @ bottom.reshape(len(bottom), -1)).reshape(-1, bottom.shape[2])
-        above, below = row_a @ top.swapaxes(0, 1), row_b @ bottom.swapaxes(0, 1)
+        above = row_a @ top.swapaxes(0, 1)
+        below = row_b @ bottom.swapaxes(0, 1)
         rest = top.reshape(-1, top.shape[2]).T @ opened + above[1:].T @ below[1:]
-        row_a, row_b = above[0], below[0]
+        row_a = above[0]
+        row_b = below[0]
     return float(rest.item()) * math.exp(a.log_scale + b.log_scale)
 
 

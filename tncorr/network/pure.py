@@ -30,13 +30,16 @@ class PureMps:
 
     @classmethod
     def from_tensors(cls, given: Sequence[Array]) -> "PureMps":
-        tensors, log_norm, carry = [], 0.0, np.ones((1, 1), dtype=complex)
+        tensors = []
+        log_norm = 0.0
+        carry = np.ones((1, 1), dtype=complex)
         for tensor in given:
             merged = np.tensordot(carry, tensor, 1)
             basis, carry = np.linalg.qr(merged.reshape(-1, merged.shape[2]))
             tensors.append(basis.reshape(*merged.shape[:2], -1))
             norm = float(np.linalg.norm(carry)) or math.ulp(0)
-            carry, log_norm = carry / norm, log_norm + math.log(norm)
+            carry = carry / norm
+            log_norm = log_norm + math.log(norm)
         schmidt = [np.ones(1)]
         for site in reversed(range(len(tensors))):
             carry, tensors[site] = split_off_last(tensors[site] @ carry, NOISE)
@@ -45,7 +48,8 @@ class PureMps:
 
     @classmethod
     def from_dense(cls, amplitudes: Array, dims: Sequence[int]) -> "PureMps":
-        tensors, rest = [], amplitudes.reshape(-1, 1)
+        tensors = []
+        rest = amplitudes.reshape(-1, 1)
         for dim in dims[:0:-1]:
             rest, tensor = split_off_last(rest.reshape(-1, dim, rest.shape[1]), NOISE)
             tensors.append(tensor)
@@ -78,12 +82,15 @@ class PureMps:
         }
         tensors = []
         for site in sites:
-            tensor, left, right = self.tensors[site], bonds[site], bonds[site + 1]
+            tensor = self.tensors[site]
+            left = bonds[site]
+            right = bonds[site + 1]
             ket = tensor[left.rows][:, :, None, right.rows]
             bra = tensor[left.columns][:, None, :, right.columns].conj()
             core = to_components((ket * bra).reshape(len(left.rows), -1, len(right.rows)), 1)
             tensors.append(right.to_real(left.to_real(core, 1j).T, -1j).T.real)
-        left, right = bonds[sites.start], bonds[sites.stop]
+        left = bonds[sites.start]
+        right = bonds[sites.stop]
         populations = self.schmidt[sites.start][left.rows] ** 2 * (left.rows == left.columns)
         tensors[0] = np.tensordot(populations, tensors[0], 1)[None]
         tensors[-1] = (tensors[-1] @ (right.rows == right.columns))[:, :, None]
@@ -101,12 +108,15 @@ class _Pairs:
         a, b = np.triu_indices(len(schmidt))
         products = schmidt[a] * schmidt[b]
         order = np.argsort(-products, kind="stable")
-        a, b = a[order], b[order]
+        a = a[order]
+        b = b[order]
         squares = products[order] ** 2 * np.where(a == b, 1, 2)
         needed = kept_rank(squares, (truncation.cutoff / 4) ** 2)
         kept = min(needed, 2 * truncation.max_bond)
-        self.dropped, self.capped = float(squares[kept:].sum()), kept < needed
-        a, b = a[:kept], b[:kept]
+        self.dropped = float(squares[kept:].sum())
+        self.capped = kept < needed
+        a = a[:kept]
+        b = b[:kept]
         self._diagonal = int((a == b).sum())
         self.rows = np.concatenate([a[a == b], a[a < b], b[a < b]])
         self.columns = np.concatenate([a[a == b], b[a < b], a[a < b]])

@@ -10,7 +10,8 @@ import numpy as np
 from tncorr.network.basis import chain_weights, weights
 from tncorr.network.mps import Mps, Truncation
 
-_WEIGHT, _FADING = 0.6, 0.25
+_WEIGHT = 0.6
+_FADING = 0.25
 """On each non-identity component, and for each site of its distance from the bond. Empirical."""
 
 
@@ -19,7 +20,9 @@ def stretched(state: Mps, cut: int, period: int, repeats: int, noise: float) -> 
     factors = chain_weights([len(site) for site in state.outside], _WEIGHT)
     weighted = state.rescaled(factors)
     weighted.move_centre(0, Truncation(noise / 100, 2**31))
-    tensors, here, further = weighted.tensors, np.ones((1, 1)), np.ones((1, 1))
+    tensors = weighted.tensors
+    here = np.ones((1, 1))
+    further = np.ones((1, 1))
     for tensor in tensors[:period]:
         further = further @ tensor[:, 0]
     for site in range(cut):

@@ -13,7 +13,8 @@ from scipy import sparse
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.network.mps import Mps, Truncation
 
-_SPARSE_FROM, _SPARSE_BELOW = 36, 0.1
+_SPARSE_FROM = 36
+_SPARSE_BELOW = 0.1
 """From this size of a site on, and below this density, a sparse core is faster. A ladder operator
 on d levels has about d² entries as a superoperator, and not d⁴."""
 
@@ -41,7 +42,8 @@ def multiply_compressed(
     tensors = vector.tensors
     carry = np.ones((1, 1, 1))
     for site, core in enumerate(cores):
-        left, (bond, size, right) = len(carry), tensors[site].shape
+        left = len(carry)
+        (bond, size, right) = tensors[site].shape
         opened = carry.reshape(-1, bond) @ tensors[site].reshape(bond, -1)
         opened = opened.reshape(left, -1, right)
         if isinstance(core, np.ndarray):

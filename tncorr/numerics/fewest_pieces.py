@@ -10,7 +10,10 @@ from tncorr.numerics.piecewise import Piecewise
 from tncorr.numerics.polynomials import chebyshev_basis, lobatto_nodes, to_chebyshev
 from tncorr.numerics.scan import Function
 
-_DEGREE, _SCAN_POINTS, _MOST_PIECES, _TOLERANCE = 16, 20_001, 20_000, 1e-13
+_DEGREE = 16
+_SCAN_POINTS = 20_001
+_MOST_PIECES = 20_000
+_TOLERANCE = 1e-13
 
 
 def fewest_pieces(function: Function, span: float, name: str) -> Piecewise:
@@ -25,10 +28,8 @@ def fewest_pieces(function: Function, span: float, name: str) -> Piecewise:
         if width <= 64 * margin:
             return True
         nodes = np.clip(start + width * lobatto_nodes(_DEGREE), start + margin, stop - margin)
-        values, inside = (
-            function(nodes),
-            slice(*times.searchsorted([start + margin, stop - margin])),
-        )
+        values = function(nodes)
+        inside = slice(*times.searchsorted([start + margin, stop - margin]))
         series = to_chebyshev(_DEGREE) @ values
         peak = max(np.abs(values).max(), np.abs(scan[inside]).max(initial=0))
         allowed = _TOLERANCE * area / width, _TOLERANCE * peak
@@ -37,7 +38,8 @@ def fewest_pieces(function: Function, span: float, name: str) -> Piecewise:
         fitted = chebyshev_basis((times[inside] - start) / width, _DEGREE) @ series
         return bool(np.abs(fitted - scan[inside]).max(initial=0) <= max(allowed))
 
-    found, pending = [0.0], [span]
+    found = [0.0]
+    pending = [span]
     while pending:
         if not fits(found[-1], pending[-1]):
             pending.append((found[-1] + pending[-1]) / 2)

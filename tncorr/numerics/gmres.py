@@ -16,15 +16,18 @@ def gmres(
     apply: Callable[[Array], Array], target: Array, steps: int, tolerance: float, shift: float = 0.0
 ) -> Array:
     """The x in a Krylov space with the least ‖apply(x) + shift·x − target‖."""
-    size, steps = float(np.linalg.norm(target)), min(steps, len(target))
+    size = float(np.linalg.norm(target))
+    steps = min(steps, len(target))
     if not size:
         return target
     basis = np.empty((steps + 1, len(target)), dtype=target.dtype)
     hessenberg = np.zeros((steps + 1, steps), dtype=target.dtype)
     # The residual is one over the norm of the Hessenberg matrix's left null vector.
-    null, basis[0] = np.ones(steps + 1, dtype=target.dtype), target / size
+    null = np.ones(steps + 1, dtype=target.dtype)
+    basis[0] = target / size
     for count in range(1, steps + 1):
-        image, column = apply(basis[count - 1]), hessenberg[:, count - 1]
+        image = apply(basis[count - 1])
+        column = hessenberg[:, count - 1]
         # A second pass keeps the basis orthogonal, which only small residuals need.
         for _ in range(1 + (tolerance < 1e-3)):
             overlaps = (basis[:count] @ image.conj()).conj()
@@ -34,7 +37,8 @@ def gmres(
         column[count] = leak = np.linalg.norm(image)
         if leak <= EPSILON * np.abs(column).max():
             break
-        basis[count], null[count] = image / leak, -(null[:count] @ column[:count]) / leak
+        basis[count] = image / leak
+        null[count] = -(null[:count] @ column[:count]) / leak
         if np.linalg.norm(null[: count + 1]) * tolerance >= 1:
             break
     first = size * np.eye(count + 1)[0]

@@ -13,7 +13,9 @@ from tncorr.common.arrays import EPSILON, Array
 from tncorr.numerics.scan import Function, Scan
 
 _FEWEST_PERIODS = 16
-_WINDOW_POINTS, _CANDIDATES, _SECTIONS = 1024, 48, 64
+_WINDOW_POINTS = 1024
+_CANDIDATES = 48
+_SECTIONS = 64
 
 
 class Cycle(NamedTuple):
@@ -54,7 +56,8 @@ def last_mismatch(function: Function, seen: Scan, cycle: Cycle) -> float:
     """The latest sample that differs from its image in the cycle's first period, or −∞."""
     images = cycle.start + (seen.times - cycle.start) % cycle.period
     blur = 16 * EPSILON * max(np.abs(seen.times).max(), cycle.period)
-    early, late = function(images - blur), function(images + blur)
+    early = function(images - blur)
+    late = function(images + blur)
     # Times are only known to their rounding, which matters where the function is steep.
     noise = np.abs(late - early)
     allowed = noise + np.quantile(noise, 0.99) + 1e-12 * np.abs(seen.values).max()
@@ -64,7 +67,8 @@ def last_mismatch(function: Function, seen: Scan, cycle: Cycle) -> float:
 def _candidate(function: Function, start: float, stop: float, window: float) -> float | None:
     times = stop - window * (np.arange(_WINDOW_POINTS, 0, -1) - 0.382) / _WINDOW_POINTS
     values = function(times)
-    spread, level = np.ptp(values), 0.45 * values.min() + 0.55 * values.max()
+    spread = np.ptp(values)
+    level = 0.45 * values.min() + 0.55 * values.max()
     rising = np.flatnonzero((values[:-1] <= level) & (values[1:] > level))[::-1][:_CANDIDATES]
     if len(rising) < 2 or spread < 1e-9:
         return None
@@ -74,14 +78,18 @@ def _candidate(function: Function, start: float, stop: float, window: float) -> 
     misses = np.abs(function(times[probes] - delays[:, None]) - values[probes]).max(axis=1)
     if not (misses < 1e-5 * spread).any():
         return None
-    period, count = float(delays[np.argmax(misses < 1e-5 * spread)]), 1
-    error, most = 8 * EPSILON * max(abs(stop), abs(start)), int((crossings[0] - start) / period) - 1
+    period = float(delays[np.argmax(misses < 1e-5 * spread)])
+    count = 1
+    error = 8 * EPSILON * max(abs(stop), abs(start))
+    most = int((crossings[0] - start) / period) - 1
     for further in sorted({min(2**power, most) for power in range(3, 64, 3)} | {most // 2}):
-        guess, margin = crossings[0] - further * period, 100 * error * further / count
+        guess = crossings[0] - further * period
+        margin = 100 * error * further / count
         low, high = function(guess + np.array([-margin, margin]))
         if further > count and low <= level < high:
             found = _crossings(function, level, *np.array([[guess - margin], [guess + margin]]))
-            period, count = float(crossings[0] - found[0]) / further, further
+            period = float(crossings[0] - found[0]) / further
+            count = further
     return period
 
 
@@ -92,5 +100,6 @@ def _crossings(function: Function, level: float, lows: Array, highs: Array) -> A
         times = np.linspace(lows, highs, _SECTIONS + 1, axis=1)
         above = function(times[:, 1:-1]) > level
         first = np.where(above.any(axis=1), above.argmax(axis=1), _SECTIONS - 1)
-        lows, highs = times[rows, first], times[rows, first + 1]
+        lows = times[rows, first]
+        highs = times[rows, first + 1]
     return highs

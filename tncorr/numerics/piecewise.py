@@ -75,7 +75,8 @@ class Piecewise:
         """∫ h(x) e^{iωx} dx, exact at any frequency."""
         if self.decay:
             return np.asarray(self.coefficients[0, 0] / (self.decay - 1j * omega))
-        total, widths = np.zeros(omega.shape, dtype=complex), np.diff(self.edges)
+        total = np.zeros(omega.shape, dtype=complex)
+        widths = np.diff(self.edges)
         # The moments are the cost, and pieces of one width share them.
         _, first, group = np.unique(np.round(np.log(widths), 13), True, True)
         for index, width in enumerate(widths[first]):

@@ -13,7 +13,8 @@ SCALED_PANEL = 16.0
 
 def degree_for(scaled_time: float, accuracy: float) -> int:
     """The degree that interpolates a sinusoid over this many radians."""
-    degree, coefficient = 1, scaled_time / 4
+    degree = 1
+    coefficient = scaled_time / 4
     while degree < 2 or coefficient > max(accuracy, 1e-14):
         degree += 1
         coefficient *= scaled_time / 4 / degree
@@ -53,7 +54,8 @@ def gauss_rule(edges: Array, order: int) -> tuple[Array, Array]:
 def clenshaw_curtis_rule(edges: Array, degree: int) -> tuple[Array, Array]:
     """The same at `lobatto_nodes`, which neighbouring pieces share. Degree 2 is Simpson's rule."""
     nodes, weights = _unit_gauss_rule(degree)
-    unit, widths = weights @ chebyshev_basis(nodes, degree) @ to_chebyshev(degree), np.diff(edges)
+    unit = weights @ chebyshev_basis(nodes, degree) @ to_chebyshev(degree)
+    widths = np.diff(edges)
     return edges[:-1, None] + widths[:, None] * lobatto_nodes(degree), widths[:, None] * unit
 
 
@@ -69,7 +71,8 @@ def fourier_moments(z: Array, degree: int) -> Array:
     from scipy.special import spherical_jn
 
     # ∫ P_k(y) e^{izy} dy over [−1, 1] is 2 i^k j_k(z).
-    orders, half = np.arange(degree + 1), z[..., None] / 2
+    orders = np.arange(degree + 1)
+    half = z[..., None] / 2
     moments = np.where(half < 0, -1j, 1j) ** orders * spherical_jn(orders, np.abs(half))
     series = to_legendre(degree + 1) @ chebyshev_basis(_unit_gauss_rule(degree + 1)[0], degree)
     return np.asarray(np.exp(1j * half) * (moments @ series))

@@ -13,7 +13,9 @@ from tncorr.common.arrays import Array
 
 Function = Callable[[Array], Array]
 
-_POINTS, _FINER, _MOST_POINTS = 20_001, 25, 600_000
+_POINTS = 20_001
+_FINER = 25
+_MOST_POINTS = 600_000
 _BETWEEN_BREAKS = 32
 _OFFSET = (5**0.5 - 1) / 2
 """Irrational, so that no point falls on a jump at a round time."""

@@ -42,7 +42,8 @@ class Pieces(NamedTuple):
     def at(self, starts: Array, offsets: Array) -> Array:
         """The values at starts[i] + offsets[i, j], on one piece for each i, without rounding t."""
         piece = self.edges[1:-1].searchsorted(starts + offsets.mean(axis=1))
-        begin, width = self.edges[piece], self.edges[piece + 1] - self.edges[piece]
+        begin = self.edges[piece]
+        width = self.edges[piece + 1] - self.edges[piece]
         x = np.clip(2 * ((starts - begin)[:, None] + offsets) / width[:, None] - 1, -1, 1)
         basis = np.cos(np.arccos(x)[..., None] * np.arange(DEGREE + 1))
         return np.asarray((basis @ self.coefficients[piece, :, None])[..., 0])
@@ -80,10 +81,12 @@ def smooth_pieces(
         again = _bisected(function, marked, seen, tolerance * area, name, most)[0]
         pieces = min(pieces, again, key=lambda found: len(found.edges))
     # So is one where the function is constant.
-    first, rest = pieces.coefficients[:, 0], np.asarray(pieces.coefficients[:, 1:].any(1))
+    first = pieces.coefficients[:, 0]
+    rest = np.asarray(pieces.coefficients[:, 1:].any(1))
     differs = rest[1:] | rest[:-1] | (np.abs(np.diff(first)) > 4 * EPSILON * np.abs(first[1:]))
     kept = np.flatnonzero(np.append(True, differs))
-    edges, widths = np.append(pieces.edges[kept], edges[-1]), np.diff(pieces.edges)
+    edges = np.append(pieces.edges[kept], edges[-1])
+    widths = np.diff(pieces.edges)
     errors = np.add.reduceat(pieces.errors * widths, kept) / np.diff(edges)
     return Pieces(edges, pieces.coefficients[kept], errors)
 
@@ -92,7 +95,9 @@ def _bisected(
     function: Function, edges: Array, seen: Scan, allowed_area: float, name: str, most: int
 ) -> tuple[Pieces, Scan]:
     """The pieces, and the scan with the nodes that were tried on the way."""
-    starts, stops, count = edges[:-1], edges[1:], 1 - len(edges)
+    starts = edges[:-1]
+    stops = edges[1:]
+    count = 1 - len(edges)
     done: list[tuple[Array, Array, Array]] = []
     doubted = Scan(np.zeros(0), np.zeros(0))
     while len(starts):
@@ -101,7 +106,8 @@ def _bisected(
                 f"{name} is too rough to integrate: it needs more than {most} smooth "
                 "pieces. Remove its noise, declare its breaks, or shorten the time"
             )
-        widths, rounding = stops - starts, EPSILON * np.maximum(np.abs(starts), np.abs(stops))
+        widths = stops - starts
+        rounding = EPSILON * np.maximum(np.abs(starts), np.abs(stops))
         # The ends are read from just inside, where a declared jump has its one-sided value.
         margins = np.minimum(4 * np.maximum(rounding, EPSILON * widths), widths / 2)
         nodes = starts[:, None] + widths[:, None] * lobatto_nodes(DEGREE)
@@ -126,12 +132,15 @@ def _bisected(
             )
         # A piece as narrow as the rounding of its times holds a jump, and counts as constant.
         jump = ~good & (widths <= 64 * margins)
-        series[jump, 1:], errors[jump], good = 0, tails[jump, 1], good | jump
+        series[jump, 1:] = 0
+        errors[jump] = tails[jump, 1]
+        good = good | jump
         done.append((starts[good], series[good], errors[good]))
         # A node that met a pulse by luck must not be forgotten by the halves.
         doubted = _merged([doubted[:2], (nodes[~good].ravel(), values[~good].ravel())])
         middles = (starts + stops)[~good] / 2
-        starts, stops = np.append(starts[~good], middles), np.append(middles, stops[~good])
+        starts = np.append(starts[~good], middles)
+        stops = np.append(middles, stops[~good])
     starts, series, errors = map(np.concatenate, zip(*done, strict=True))
     order = starts.argsort()
     pieces = Pieces(np.append(starts[order], edges[-1]), series[order], errors[order])
@@ -149,7 +158,8 @@ def _misfit(
 ) -> Array:
     """By how much each series misses the samples within its bounds."""
     first, last = map(seen.times.searchsorted, bounds)
-    counts, worst = last - first, np.zeros(len(starts))
+    counts = last - first
+    worst = np.zeros(len(starts))
     if not counts.any():
         return worst
     offsets = counts.cumsum() - counts

@@ -52,8 +52,11 @@ def taylor_terms(
     shape (step, k, entry), to Σ Aₖ zₖ. The tolerance is relative to the largest entry of `first`.
     """
     terms = np.empty((len(first), MOST_TERMS, first.shape[1]))
-    terms[:, 0], size, count = first, np.abs(first).max(), coefficients.shape[2]
-    reversed_, at_end = coefficients[:, :, ::-1].copy(), coefficients.sum(axis=2, keepdims=True)
+    terms[:, 0] = first
+    size = np.abs(first).max()
+    count = coefficients.shape[2]
+    reversed_ = coefficients[:, :, ::-1].copy()
+    at_end = coefficients.sum(axis=2, keepdims=True)
     peak = size
     for power in range(1, MOST_TERMS):
         used = min(power, count)

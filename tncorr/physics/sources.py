@@ -98,5 +98,6 @@ def levels_on(site: int, sources: Sequence[Source]) -> int:
 def on_ancilla(matrix: Array, index: int, sources: Sequence[Source]) -> Array:
     """A matrix on one source's ancilla, as a matrix on all the ancillas of its host."""
     host = sources[index].host
-    before, after = levels_on(host, sources[:index]), levels_on(host, sources[index + 1 :])
+    before = levels_on(host, sources[:index])
+    after = levels_on(host, sources[index + 1 :])
     return kron(kron(np.eye(before), matrix), np.eye(after))

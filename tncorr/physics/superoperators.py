@@ -57,7 +57,8 @@ class Channel(NamedTuple):
 
     def shifted(self, sites: int, factor: float = 1.0) -> "Channel":
         """The channel so many sites further on, times a factor."""
-        a, b = shifted(self.a, sites, factor), shifted(self.b, sites)
+        a = shifted(self.a, sites, factor)
+        b = shifted(self.b, sites)
         return Channel(self.kind, a, b, self.drives)
 
 
@@ -98,11 +99,13 @@ class Superoperator:
 
     @cached_property
     def incidence(self) -> Incidence:
-        found, has_strings = defaultdict[tuple[int, int], float](float), False
+        found = defaultdict[tuple[int, int], float](float)
+        has_strings = False
         for index, (kind, a, b, _) in enumerate(self.channels):
             for terms, partner in [(a, norm_bound(b)), (b, norm_bound(a))] if b else [(a, 2.0)]:
                 for term in terms:
-                    sites, rate = [*term.sites], term.norm * partner
+                    sites = [*term.sites]
+                    rate = term.norm * partner
                     if kind == "commutator" and all(m.is_nonnegative for _, m in term.blocks):
                         rate /= 2  # Its levels span one norm, and not two.
                     if len(term.blocks) > _SHORT:
@@ -116,7 +119,8 @@ class Superoperator:
     @cached_property
     def rates(self) -> dict[Drives, Array]:
         """A bound on how fast each site is changed, for each time dependence."""
-        (channels, sites, rates, _), groups = self.incidence, dict[Drives, int]({(): 0})
+        (channels, sites, rates, _) = self.incidence
+        groups = dict[Drives, int]({(): 0})
         group = np.array([groups.setdefault(c.drives, len(groups)) for c in self.channels], int)
         table = np.zeros((len(groups), len(self.dims)))
         np.add.at(table, (group[channels], sites), rates)
@@ -211,9 +215,11 @@ def left_factor(channel: Channel) -> Terms:
     if channel.kind == "product":
         return channel.a
     if channel.kind == "commutator":
-        half, factor = channel.a, -1j
+        half = channel.a
+        factor = -1j
     elif channel.kind == "dissipator":
-        half, factor = product(tuple(term.dag() for term in channel.b), channel.a), -0.5 + 0j
+        half = product(tuple(term.dag() for term in channel.b), channel.a)
+        factor = -0.5 + 0j
     else:
         return ()
     return scaled(collect([*half, *(term.dag() for term in half)]), factor)

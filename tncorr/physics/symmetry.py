@@ -21,7 +21,8 @@ class Parities:
     """`site_state` gives each site's density matrix in a product state."""
 
     def __init__(self, lindbladian: Superoperator, site_state: Callable[[int], Array]) -> None:
-        self._lindbladian, self._site_state = lindbladian, site_state
+        self._lindbladian = lindbladian
+        self._site_state = site_state
         self._holds = cache(self._is_symmetry)
 
     def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
@@ -42,7 +43,8 @@ class Parities:
         return _matrix_sign(Matrix(state, (len(state),)), flip) == 1
 
     def _is_symmetry(self, flip: str) -> bool:
-        sites, channels = range(len(self._lindbladian.dims)), self._lindbladian.channels
+        sites = range(len(self._lindbladian.dims))
+        channels = self._lindbladian.channels
         return all(self._keeps_site(site, flip) for site in sites) and all(
             _common_sign([channel], flip) == 1 for channel in channels
         )

@@ -194,7 +194,8 @@ def relabelled(terms: Terms, position: Sequence[int]) -> Terms:
     """Static terms with each site moved to `position[site]`."""
 
     def moved(block: Block) -> Block:
-        sites, matrix = [position[site] for site in block.sites], block.matrix
+        sites = [position[site] for site in block.sites]
+        matrix = block.matrix
         if len(sites) > 1:
             dims = tuple(dim for _, dim in sorted(zip(sites, matrix.dims, strict=True)))
             matrix = Matrix(ascending(matrix.array, sites, matrix.dims), dims)
@@ -211,7 +212,8 @@ def without_strings(term: Term, dims: Sequence[int]) -> list[int]:
     string = {sites[0] for sites, matrix in term.blocks if matrix == _named("Z", 2)}
     kept = [site for site in term.sites if site not in string]
     if string:
-        modes, covered = [site for site, dim in enumerate(dims) if dim == 2], string.union(kept)
+        modes = [site for site, dim in enumerate(dims) if dim == 2]
+        covered = string.union(kept)
         for pair in pairwise(modes):
             kept += [] if covered.issuperset(pair) else string.intersection(pair)
     return kept or list(term.sites[:1])

@@ -52,7 +52,9 @@ class Timeline:
         if (cycle := self.cycle) is None:
             yield start, stop, 0.0
             return
-        first, last, sign = cycle.count_to(start), cycle.count_to(stop), 1 if start <= stop else -1
+        first = cycle.count_to(start)
+        last = cycle.count_to(stop)
+        sign = 1 if start <= stop else -1
         for index in range(first, last + sign, sign):
             end = stop if index == last else cycle.start + (index + (sign > 0)) * cycle.period
             yield start, end, index * cycle.period
@@ -91,7 +93,8 @@ def timeline(model: Model, start: float, stop: float, period: float | None = Non
     middles = (edges[:-1] + edges[1:]) / 2
     local = {d: _profile(fit)[fit.edges[1:-1].searchsorted(middles)] for d, fit in drives.items()}
     bounds = np.zeros((len(middles), len(model.dims)))
-    variation, errors = np.zeros(len(middles)), np.zeros(len(middles))
+    variation = np.zeros(len(middles))
+    errors = np.zeros(len(middles))
     for group, rates in site_rates.items():
         bounds += np.prod([local[d][:, 0] for d in group], axis=0)[..., None] * rates
         variation = np.maximum(variation, sum(local[d][:, 1] for d in group))
@@ -117,7 +120,8 @@ def timeline(model: Model, start: float, stop: float, period: float | None = Non
 
 def _profile(fit: Pieces) -> Array:
     """One row for each piece: the drive's peak, its frequency, its error, and whether it varies."""
-    widths, peaks = np.diff(fit.edges).clip(1e-300), fit.peaks
+    widths = np.diff(fit.edges).clip(1e-300)
+    peaks = fit.peaks
     frequencies = (
         turn(fit.coefficients, np.maximum(peaks, 0.01 * (peaks @ widths) / widths)) / widths
     )

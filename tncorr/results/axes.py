@@ -28,7 +28,8 @@ def detector_axes(legs: Sequence[tuple[tuple[str, ...], bool]], word: str = "det
     """`detector1`, `detector2`, …: an axis for each list of names, and a scalar for each name."""
     axes = Axes((), (), {})
     for number, (names, listed) in enumerate(legs, 1):
-        key, labels = f"{word}{number}", np.array(names, dtype=str)
+        key = f"{word}{number}"
+        labels = np.array(names, dtype=str)
         if listed:
             axes += Axes((key,), (len(names),), {key: ((key,), labels)})
         else:

@@ -77,7 +77,9 @@ def _curve(
     if np.iscomplexobj(values):
         parts = [(values.real, f"Re {label or ''}"), (values.imag, f"Im {label or ''}")]
     for part, text in parts:
-        x, y, band = positions[order], part[order], error[order]
+        x = positions[order]
+        y = part[order]
+        band = error[order]
         (curve,) = ax.plot(x, y, marker="o" if len(x) < 16 else None, label=text)
         ax.fill_between(x, y - band, y + band, color=curve.get_color(), alpha=0.3, linewidth=0)
     if len(values) == 1:
@@ -94,8 +96,10 @@ def _heat_map(ax: Any, values: Array, lines: list[tuple[str, Array]], title: str
         values, title = (
             (values.real, title) if real else (np.abs(values), f"modulus of the {title}")
         )
-    y, x = _positions(lines[0][1], ax.yaxis), _positions(lines[1][1], ax.xaxis)
-    rows, columns = np.argsort(y, kind="stable"), np.argsort(x, kind="stable")
+    y = _positions(lines[0][1], ax.yaxis)
+    x = _positions(lines[1][1], ax.xaxis)
+    rows = np.argsort(y, kind="stable")
+    columns = np.argsort(x, kind="stable")
     peak = float(np.abs(values).max()) or 1.0
     signed = values.min() < -1e-3 * peak
     colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak} if signed else {"cmap": "viridis"}
@@ -110,7 +114,8 @@ def _positions(coordinate: Array, axis: Any) -> Array:
     """Where to draw each point; names are spaced evenly and become the ticks."""
     if coordinate.dtype.kind != "U":
         return coordinate
-    positions, stride = np.arange(len(coordinate)), -(-len(coordinate) // _MOST_TICKS)
+    positions = np.arange(len(coordinate))
+    stride = -(-len(coordinate) // _MOST_TICKS)
     axis.set_ticks(positions[::stride], list(map(literal, coordinate[::stride])))
     return positions
 

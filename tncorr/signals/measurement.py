@@ -68,7 +68,9 @@ class Measurement:
             find_detector(model, name)
         if stationary:
             require_static(model, "a stationary signal")
-        self._model, self._duration, self._stationary = model, duration, stationary
+        self._model = model
+        self._duration = duration
+        self._stationary = stationary
         self._spectral = spectral
         self._state = as_state(state, model.dims)
         self.timeline = timeline(model, 0, duration)
@@ -80,7 +82,8 @@ class Measurement:
 
     def converge(self, compute: Callable[[Engine], E], settings: Settings) -> Outcome[E]:
         """Refine `compute` to the tolerance, counting the error that the state came with."""
-        tolerance, state = settings.tolerance, self._state
+        tolerance = settings.tolerance
+        state = self._state
         with settings.progress, one_blas_thread():
             solver = self._solver(state, settings)
             drift = distance_from_steady(self._model, state, solver) if self._stationary else 0.0
@@ -143,7 +146,8 @@ class Measurement:
         self, state: State, solver: Solver, compute: Callable[[Engine], E], settings: Settings
     ) -> tuple[float, float | None]:
         """The state's error as this signal sees it, and if too large the tolerance it needs."""
-        tolerance, error = settings.tolerance, state.error
+        tolerance = settings.tolerance
+        error = state.error
         improvable = state.converged and (state._recompute or state._perturbed)
         negligible = error < 1e-3 * tolerance.atol and not self.faint
         if not improvable or solver.controls.single_run or negligible:

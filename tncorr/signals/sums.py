@@ -123,7 +123,9 @@ def multiplied_out(legs: Sequence[Sequence[Name]], detectors: Sequence[str]) -> 
     The products have the shape (term, leg), and index `detectors`.
     """
     position = {name: index for index, name in enumerate(detectors)}
-    products, weights, entries = np.zeros((1, 0), dtype=int), np.ones(1), np.zeros(1, dtype=int)
+    products = np.zeros((1, 0), dtype=int)
+    weights = np.ones(1)
+    entries = np.zeros(1, dtype=int)
     for leg in legs:
         sums = [weights_of(name) for name in leg]
         own_detectors = np.array([position[name] for each in sums for name in each], dtype=int)

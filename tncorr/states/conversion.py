@@ -45,7 +45,8 @@ def _misfit(name: str, found: str, dims: Sequence[int]) -> ValueError:
 
 
 def _from_array(value: Any, dims: Sequence[int] | None, name: str) -> State:
-    array, stated = checks.complex_array(value, name), None
+    array = checks.complex_array(value, name)
+    stated = None
     if checks.is_qobj(value):
         if value.issuper or value.isoperbra:
             raise TypeError(

@@ -30,7 +30,8 @@ def local_size(change: Mps, state: Mps, inverse_weights: Sequence[Array]) -> flo
 def distance(a: Representation, b: Representation) -> float:
     """Between two states that one engine has exported."""
     if isinstance(a, Reordered) and isinstance(b, Reordered):
-        a, b = a.stored, b.stored
+        a = a.stored
+        b = b.stored
     if not (isinstance(a, Chain) and isinstance(b, Chain)):
         return float(np.abs(np.linalg.eigvalsh(a.matrix() - b.matrix())).sum())
     sizes = [tensor.shape[1] for tensor in a.vector.tensors]

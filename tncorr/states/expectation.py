@@ -36,10 +36,13 @@ def expect(
     terms = resolve(as_operator(operator, "operator"), checked.dims, "operator")
     if any(term.drives for term in terms):
         raise ValueError("operator is modulated: multiply by the function's value instead")
-    density, local, log_scale = checked._density, checked.dims, 0.0
+    density = checked._density
+    local = checked.dims
+    log_scale = 0.0
     if isinstance(density, Reordered):
         terms = relabelled(terms, np.argsort(density.order).tolist())
-        local, density = tuple(local[site] for site in density.order), density.stored
+        local = tuple(local[site] for site in density.order)
+        density = density.stored
     support = [site for term in terms for site in term.sites] or [0]
     sites = range(min(support), max(support) + 1)
     cores = terms_mpo(terms, local, sites.start, sites.stop).cores
@@ -50,12 +53,14 @@ def expect(
         value = complex(environment[:, 0].trace())
     else:
         vector = density.chain(sites, LOSSLESS)
-        environment, log_scale = np.ones((1, 1)), vector.log_scale
+        environment = np.ones((1, 1))
+        log_scale = vector.log_scale
         for site, core in zip(sites, cores, strict=True):
             top = to_components(core.reshape(len(core), -1, core.shape[3]), 1) / core.shape[1]
             opened = np.tensordot(environment, vector.tensor(site), 1)
             environment = np.tensordot(top, opened, ((0, 1), (0, 1)))
             norm = float(np.abs(environment).max()) or 1.0
-            environment, log_scale = environment / norm, log_scale + math.log(norm)
+            environment = environment / norm
+            log_scale = log_scale + math.log(norm)
         value = complex(environment.item()) and complex(environment.item()) * math.exp(log_scale)
     return value.real if non_hermitian_sites(terms) is None else value

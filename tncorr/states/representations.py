@@ -105,7 +105,8 @@ class Dense:
         rest = rest.reshape([dim**2 for dim in self.dims])
         for site in range(count):
             rest = to_components(rest, site)
-        rest, tensors = rest.real.reshape(1, -1), []
+        rest = rest.real.reshape(1, -1)
+        tensors = []
         for dim in self.dims[:-1]:
             left = len(rest)
             basis, rest, _, _ = truncate(rest.reshape(left * dim**2, -1), 0, rest.size)
@@ -127,7 +128,8 @@ class Reordered:
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         """By swapping neighbours, which can take a much larger bond dimension."""
-        vector, labels = self.stored.vector.copy(), list(self.order)
+        vector = self.stored.vector.copy()
+        labels = list(self.order)
         for end in range(len(labels) - 1, 0, -1):
             for index in range(end):
                 if labels[index] > labels[index + 1]:

@@ -4,7 +4,8 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 
-TOLERANCE, NEGATIVITY = 1e-4, 1e-3
+TOLERANCE = 1e-4
+NEGATIVITY = 1e-3
 """Room for single precision and for other solvers on their defaults: in the norm, the trace and
 Hermiticity, and in the lowest eigenvalue."""
 ROUNDING = 1e-12

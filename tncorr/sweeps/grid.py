@@ -15,7 +15,8 @@ from tncorr.common.resources import require_memory
 Point = dict[str, Any]
 
 _RESERVED = ("values", "error", "converged", "failure")
-_BYTES_PER_POINT, _MOST_VALUES = 2000, 10**7
+_BYTES_PER_POINT = 2000
+_MOST_VALUES = 10**7
 
 
 @dataclass(frozen=True)

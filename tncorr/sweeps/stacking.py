@@ -26,7 +26,8 @@ def stack(outputs: Mapping[int, Output], names: tuple[str, ...], shape: tuple[in
                 sizes[dim] = max(size, sizes.get(dim, 0))
 
     labelled = _by_name({index: output.coordinates for index, output in outputs.items()})
-    coordinates, places = {}, {}
+    coordinates = {}
+    places = {}
     for dim in sizes.keys() & labelled.keys():
         labels = {index: field.data for index, field in labelled[dim].items()}
         if (joined := _join(labels)) is not None:
@@ -107,7 +108,8 @@ def _fill(
             for dim, length in zip(field.dims, field.data.shape, strict=True)
         ]
         where: tuple[Any, ...] = (*np.unravel_index(index, shape), *np.ix_(*rows))
-        data[where], present[where] = field.data, True
+        data[where] = field.data
+        present[where] = True
     # NaN is true, so a missing point would pass for converged.
     is_flag = dtype.kind == "b" and name.rpartition("_")[2] == "converged"
     if not (present.all() or is_flag or dtype.kind == "U"):
@@ -117,10 +119,12 @@ def _fill(
 
 def _collapse(field: Field, present: Array, leading: int) -> Field:
     """Drop those of the leading axes along which a coordinate does not vary."""
-    dims, data = list(field.dims), field.data
+    dims = list(field.dims)
+    data = field.data
     for axis in reversed(range(leading)):
         first = np.take_along_axis(data, present.argmax(axis, keepdims=True), axis)
         if ((data == first) | ~present).all():
-            data, present = first.squeeze(axis), np.asarray(present.any(axis))
+            data = first.squeeze(axis)
+            present = np.asarray(present.any(axis))
             del dims[axis]
     return Field(tuple(dims), data, field.attrs)

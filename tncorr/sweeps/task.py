@@ -58,7 +58,8 @@ class Task:
     """One attempt at one point."""
 
     def __init__(self, function: Parcel, point: Point) -> None:
-        self.function, self.point = function, point
+        self.function = function
+        self.point = point
         self._token = uuid.uuid4().hex
 
     def __dask_tokenize__(self) -> str:

@@ -42,8 +42,12 @@ class DrivenEvolution:
         exponentiate: Exponentiate,
         tables: dict[int, PropagatorTable],
     ) -> None:
-        self._system, self._generator, self._line = system, generator, system.timeline
-        self._tolerance, self._exponentiate, self._tables = tolerance, exponentiate, tables
+        self._system = system
+        self._generator = generator
+        self._line = system.timeline
+        self._tolerance = tolerance
+        self._exponentiate = exponentiate
+        self._tables = tables
         self._sign = -1 if generator.backward else 1
         self._small = generator.size <= LARGEST_TABLE and not generator.sources
         self.implicit = False
@@ -52,7 +56,8 @@ class DrivenEvolution:
     @cached_property
     def _spans(self) -> tuple[list[int], list[float], Array]:
         """The first piece of each span, the times between spans, and which spans are waits."""
-        line, static = self._line, not any(s.varies for s in self._generator.sources)
+        line = self._line
+        static = not any(s.varies for s in self._generator.sources)
         long = line.rates * np.diff(line.edges) > _LONG_WAIT if line.drives else line.constant
         waits = line.constant & long & static
         firsts = np.flatnonzero(np.append(True, waits[1:] | waits[:-1]))
@@ -60,14 +65,17 @@ class DrivenEvolution:
 
     def __call__(self, flat: Array, now: float, times: Sequence[float]) -> Iterator[Array]:
         """The vector at each of `times`."""
-        cycle, sign = self._line.cycle, self._sign
+        cycle = self._line.cycle
+        sign = self._sign
         if cycle is None:
             yield from self._within(flat, now, np.array(times), 0.0)
             return
         indices = sign * np.array([cycle.count_to(time) for time in times])
-        index, done = cycle.count_to(now), 0
+        index = cycle.count_to(now)
+        done = 0
         while True:
-            reached, shift = int(indices.searchsorted(sign * index, "right")), index * cycle.period
+            reached = int(indices.searchsorted(sign * index, "right"))
+            shift = index * cycle.period
             edge = cycle.start + cycle.period * (sign > 0)
             stops = np.array(times[done:reached]) - shift
             if reached == len(times):
@@ -76,10 +84,13 @@ class DrivenEvolution:
             moved = self._within(flat, now - shift, np.append(stops, edge), shift)
             for _ in stops:
                 yield next(moved)
-            flat, done, whole = next(moved), reached, int(indices[reached]) - sign * index - 1
+            flat = next(moved)
+            done = reached
+            whole = int(indices[reached]) - sign * index - 1
             if whole <= _FEW_PERIODS or any(s.varies for s in self._generator.sources):
                 whole = 0
-            flat, index = self._repeated(flat, whole), index + sign * (whole + 1)
+            flat = self._repeated(flat, whole)
+            index = index + sign * (whole + 1)
             now = cycle.start + cycle.period * (index + (sign < 0))
 
     def one_period(self, flat: Array) -> Array:
@@ -99,7 +110,8 @@ class DrivenEvolution:
 
     def _within(self, flat: Array, now: float, times: Array, shift: float) -> Iterator[Array]:
         """The same where the timeline's edges reach. Sources see the times plus `shift`."""
-        (_, cuts, _), sign = self._spans, self._sign
+        (_, cuts, _) = self._spans
+        sign = self._sign
         # Rounding may have put a time just behind.
         times = sign * np.maximum(sign * times, sign * now)
         while len(times):
@@ -112,19 +124,24 @@ class DrivenEvolution:
             for index, reached in enumerate(self._across(span, flat, now, stops, shift)):
                 if index < count:
                     yield reached
-            flat, now, times = reached, float(stops[-1]), times[count:]
+            flat = reached
+            now = float(stops[-1])
+            times = times[count:]
 
     def _across(
         self, span: int, flat: Array, now: float, stops: Array, shift: float
     ) -> Iterator[Array]:
-        (firsts, _, waits), line, generator = self._spans, self._line, self._generator
+        (firsts, _, waits) = self._spans
+        line = self._line
+        generator = self._generator
         if stops[-1] == now:
             return iter([flat] * len(stops))
         if waits[span]:
             middle = (now + stops[-1]) / 2
             return self._exponentiate(generator, middle, flat, np.abs(stops - now).tolist())
         pieces = slice(firsts[span], firsts[span + 1])
-        edges, rates = line.edges[pieces.start : pieces.stop + 1], line.rates[pieces]
+        edges = line.edges[pieces.start : pieces.stop + 1]
+        rates = line.rates[pieces]
         rates = rates * len(self._system.dims) ** 0.5 + sum(s.rate for s in generator.sources)
         duration = edges[-1] - edges[0] if self._small else abs(stops[-1] - now)
         if generator.damping * duration > _STIFF_DAMPING:

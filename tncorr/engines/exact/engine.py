@@ -65,8 +65,11 @@ class ExactEngine:
     def __init__(
         self, system: ExactSystem, accuracy: float, reference: bool, progress: Progress
     ) -> None:
-        self._system, self.accuracy, self._progress = system, accuracy, progress
-        self.planner, self._diagnostics = ExactPlanner(system), expecting(rounding=ROUNDING)
+        self._system = system
+        self.accuracy = accuracy
+        self._progress = progress
+        self.planner = ExactPlanner(system)
+        self._diagnostics = expecting(rounding=ROUNDING)
         self._reference = reference
         self._exponentials: dict[tuple[bool, float], Array] = {}
         self._evolutions: dict[bool, DrivenEvolution] = {}
@@ -96,7 +99,8 @@ class ExactEngine:
         if duration == 0:
             yield from [vector] * len(times)
             return
-        flat, shape = vector.columns.ravel(), vector.columns.shape
+        flat = vector.columns.ravel()
+        shape = vector.columns.shape
         if not (self.planner.driven or any(source.driven for source in sources)):
             generator = Generator(self._system, vector.backward, sources)
             offsets = [abs(time - start) for time in times]
@@ -113,7 +117,8 @@ class ExactEngine:
     def _driven(self, backward: bool, sources: Sequence[Source] = ()) -> DrivenEvolution:
         if sources or backward not in self._evolutions:
             system = self._system
-            generator, tolerance = Generator(system, backward, sources), self.accuracy / system.side
+            generator = Generator(system, backward, sources)
+            tolerance = self.accuracy / system.side
             evolution = DrivenEvolution(
                 system, generator, tolerance, self._exponentiate, self._tables
             )
@@ -130,7 +135,9 @@ class ExactEngine:
         self, generator: Generator, time: float, flat: Array, offsets: list[float]
     ) -> Iterator[Array]:
         """The vector after each offset, under the generator as it is at `time`."""
-        steps, matrix, backward = np.diff([0.0, *offsets]), generator.at(time), generator.backward
+        steps = np.diff([0.0, *offsets])
+        matrix = generator.at(time)
+        backward = generator.backward
         rate = self._system.timeline.rate_at(time) * len(self._system.dims) ** 0.5
         rate += sum(source.decay + source.rate for source in generator.sources)
         self._diagnostics |= expecting(rounding=EPSILON * rate * offsets[-1])
@@ -183,7 +190,8 @@ class ExactEngine:
     def map_ancilla(
         self, vector: Vector, sources: Sequence[Source], index: int, matrix: Array
     ) -> Vector:
-        size, before = len(vector.columns), math.prod(source.levels for source in sources[:index])
+        size = len(vector.columns)
+        before = math.prod(source.levels for source in sources[:index])
         mapped = matrix @ vector.columns.reshape(size, before, matrix.shape[1], -1)
         return Vector(mapped.reshape(size, -1), vector.backward)
 
@@ -199,7 +207,8 @@ class ExactEngine:
     def resolvent(
         self, insertions: Sequence[Superoperator], pairs: Array, omega: Array
     ) -> Resolvent:
-        state, identity = self.initial(None, [], 0), self.identity()
+        state = self.initial(None, [], 0)
+        identity = self.identity()
         (earlier, source), (later, output) = (distinct(column) for column in pairs.T)
         sources = np.hstack([self.insert(state, insertions[k], 0).columns for k in earlier])
         sources -= state.columns * (identity.columns.T @ sources)
@@ -209,12 +218,15 @@ class ExactEngine:
                 np.zeros((len(omega), len(pairs))), np.zeros(len(pairs)), 0 * omega, 0 * omega
             )
         sector = Sector(self._system, sources)
-        sources, outputs = sources[sector.entries], outputs[:, sector.entries]
+        sources = sources[sector.entries]
+        outputs = outputs[:, sector.entries]
         size = float(np.linalg.norm(outputs, axis=1).max())
-        constants, error = np.zeros_like(sources), 0.0
+        constants = np.zeros_like(sources)
+        error = 0.0
         if sector.traces.shape[0] > 1:
             limits = list(map(LongTime(self._system, sector), sources.T))
-            constants, error = np.array([c.vector for c in limits]).T, max(c.error for c in limits)
+            constants = np.array([c.vector for c in limits]).T
+            error = max(c.error for c in limits)
         tolerance = _SOLVE_LOOSENESS * self.accuracy / self._system.side
         report = partial(self._progress.report, "solving")
         found = response(sector, sources - constants, outputs, omega, tolerance, report)
@@ -243,7 +255,8 @@ class ExactEngine:
             return self._limit_cycle(start)
         sector = Sector(self._system, start.columns)
         found = LongTime(self._system, sector)(start.columns[sector.entries, 0])
-        limit, perturbed = Vector(sector.embedded(found.vector)[:, None], backward=False), None
+        limit = Vector(sector.embedded(found.vector)[:, None], backward=False)
+        perturbed = None
         error = min(found.error * self._system.side**0.5, 2.0)
         self._diagnostics |= expecting(found.failure, rounding=error)
         if found.noise is not None:
@@ -253,7 +266,8 @@ class ExactEngine:
         return Limit(limit, self.drift(limit), perturbed, found.unique)
 
     def _limit_cycle(self, start: Vector) -> Limit:
-        system, line = self._system, self._system.timeline
+        system = self._system
+        line = self._system.timeline
         assert line.cycle is not None
         generator = Generator(system, False, ())
         period = DrivenEvolution(system, generator, _PERIOD_RESIDUAL / 30, self._exponentiate, {})
@@ -261,7 +275,8 @@ class ExactEngine:
         found, residual, gap = fixed_point(period.one_period, start.columns[:, 0], noise)
         # A slow decay may not have shown among the changes.
         gap = min(gap, system.slowest_damping * line.cycle.period, 1.0)
-        error, failure = min((residual + noise + line.error) * system.side**0.5 / gap, 2.0), ""
+        error = min((residual + noise + line.error) * system.side**0.5 / gap, 2.0)
+        failure = ""
         if error > _SWING * 1e3:
             failure = (
                 f"a mode relaxes by only {gap:.1g} in a period, so this state may be metastable: "
@@ -271,7 +286,8 @@ class ExactEngine:
             not system.generator.dissipative.any()
             and np.abs(found - start.columns.T).max() > _SWING
         ):
-            error, failure = _trace_norm(found - start.columns[:, 0]), _OSCILLATES
+            error = _trace_norm(found - start.columns[:, 0])
+            failure = _OSCILLATES
         self._diagnostics |= expecting(failure, tail=error)._replace(
             needs_reference=period.implicit
         )
@@ -280,9 +296,11 @@ class ExactEngine:
     def _swing(self, transient: Array, norm: float) -> float:
         """The size of a transient that keeps moving and has stopped shrinking, or else 0."""
         # A small matrix reaches any time by squaring; a large one is followed while that is cheap.
-        time, before = (1e8 if len(transient) <= 1024 else 150) / norm, self._diagnostics
+        time = (1e8 if len(transient) <= 1024 else 150) / norm
+        before = self._diagnostics
         half, end = self.propagate(Vector(transient, backward=False), 0, [time, 2 * time])
-        self._diagnostics, size = before, float(np.linalg.norm(end.columns))
+        self._diagnostics = before
+        size = float(np.linalg.norm(end.columns))
         lasts = size > max(_SWING, (1 - 100 * _SWING) * float(np.linalg.norm(half.columns)))
         return _trace_norm(end.columns) if lasts and self.drift(end) * time > size else 0.0
 

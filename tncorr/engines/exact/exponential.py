@@ -26,7 +26,8 @@ def exponential_action(
     report: Callable[[float], None],
 ) -> Iterator[Array]:
     """The vector at ascending times, to `tolerance` times its norm over the whole way."""
-    now, pending = 0.0, list(times)[::-1]
+    now = 0.0
+    pending = list(times)[::-1]
     per_time = tolerance / times[-1] if times[-1] else 0.0
     while pending:
         norm = math.sqrt(vector @ vector)
@@ -39,7 +40,8 @@ def exponential_action(
         while pending and pending[-1] <= end:
             yield norm * expm((pending.pop() - now) * projection)[:, 0] @ basis
         if pending:
-            vector, now = norm * expm(step * projection)[:, 0] @ basis, end
+            vector = norm * expm(step * projection)[:, 0] @ basis
+            now = end
             report(now)
 
 
@@ -48,9 +50,11 @@ def _longest_step(
 ) -> tuple[Array, Array, float]:
     """A Krylov basis, the matrix projected on it, and how far they can be trusted."""
     limit = min(DIMENSION, len(unit))
-    basis, hessenberg = np.empty((limit + 1, len(unit))), np.zeros((limit + 1, limit + 1))
+    basis = np.empty((limit + 1, len(unit)))
+    hessenberg = np.zeros((limit + 1, limit + 1))
     basis[0] = unit
-    log_bound, size = 0.0, 0
+    log_bound = 0.0
+    size = 0
     while size < limit:
         size += 1
         image, leak = _extended(apply, basis, hessenberg, size)
@@ -77,9 +81,11 @@ def power_action(
     apply: Callable[[Array], Array], vector: Array, count: int, tolerance: float
 ) -> Array:
     """A contraction applied `count` times, in no more products than its Krylov space needs."""
-    limit, per_power = min(len(vector), _LARGEST_SPACE), tolerance / max(count, 1)
+    limit = min(len(vector), _LARGEST_SPACE)
+    per_power = tolerance / max(count, 1)
     while count and (norm := math.sqrt(vector @ vector)):
-        basis, hessenberg = np.empty((limit + 1, len(vector))), np.zeros((limit + 1, limit + 1))
+        basis = np.empty((limit + 1, len(vector)))
+        hessenberg = np.zeros((limit + 1, limit + 1))
         basis[0] = vector / norm
         for size in range(1, limit + 1):
             image, leak = _extended(apply, basis, hessenberg, size)
@@ -95,23 +101,24 @@ def power_action(
         # Up to the size of the space the result is exact, with the newest vector.
         used = size + (reach <= size)
         powers = np.linalg.matrix_power(hessenberg[:used, :used], reach)
-        vector, count = norm * powers[:, 0] @ basis[:used], count - reach
+        vector = norm * powers[:, 0] @ basis[:used]
+        count = count - reach
     return vector
 
 
 def _trusted_power(hessenberg: Array, count: int, per_power: float) -> int:
     """How far the projected map can be followed, by what leaks out of its space on the way."""
     size = len(hessenberg) - 1
-    square, exponent, trusted = hessenberg[:size, :size], 1, size
+    square = hessenberg[:size, :size]
+    exponent = 1
+    trusted = size
     # The sum over all powers so far of the outer products of the leaking row.
     leaked = np.outer(*[hessenberg[size, :size]] * 2)
     with np.errstate(all="ignore"):
         while exponent < count:
-            leaked, square, exponent = (
-                leaked + square.T @ leaked @ square,
-                square @ square,
-                2 * exponent,
-            )
+            leaked = leaked + square.T @ leaked @ square
+            square = square @ square
+            exponent = 2 * exponent
             if not exponent * leaked[0, 0] <= (per_power * min(exponent, count)) ** 2:
                 break
             trusted = max(trusted, exponent)
@@ -142,14 +149,17 @@ def fixed_point(
     if (norm := math.sqrt(change @ change)) <= residual:
         return vector, norm, math.inf
     limit = min(len(vector), 4 * _LARGEST_SPACE)
-    basis, hessenberg = np.empty((limit + 1, len(vector))), np.zeros((limit + 1, limit + 1))
-    basis[0], null = change / norm, np.ones(limit + 1)
+    basis = np.empty((limit + 1, len(vector)))
+    hessenberg = np.zeros((limit + 1, limit + 1))
+    basis[0] = change / norm
+    null = np.ones(limit + 1)
     for size in range(1, limit + 1):
         image, leak = _extended(lambda x: x - apply(x), basis, hessenberg, size)
         if leak <= residual:
             break
         # The least residual is one over the norm of the Hessenberg matrix's left null vector.
-        basis[size], null[size] = image / leak, -(null[:size] @ hessenberg[:size, size - 1]) / leak
+        basis[size] = image / leak
+        null[size] = -(null[:size] @ hessenberg[:size, size - 1]) / leak
         if norm <= residual * np.linalg.norm(null[: size + 1]):
             break
     weights, _, _, singular = np.linalg.lstsq(

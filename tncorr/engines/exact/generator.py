@@ -32,12 +32,12 @@ class Generator:
     """It acts on a flat vector whose fastest index is the level of the sources' ancillas."""
 
     def __init__(self, system: ExactSystem, backward: bool, sources: Sequence[Source]) -> None:
-        self._system, self.backward, self.sources = system, backward, sources
+        self._system = system
+        self.backward = backward
+        self.sources = sources
         levels = math.prod(source.levels for source in sources)
-        self.size, self.damping = (
-            levels * system.side**2,
-            sum(s.decay for s in sources) + system.damping,
-        )
+        self.size = levels * system.side**2
+        self.damping = sum(s.decay for s in sources) + system.damping
         parts = self._expanded(system.generator, np.eye(levels), None)
         for index, source in enumerate(sources):
             before = np.eye(math.prod(other.levels for other in sources[:index]))
@@ -61,7 +61,8 @@ class Generator:
         ancilla: Array,
         amplitude: Callable[[Array], Array] | None,
     ) -> list[_Part]:
-        realised, fits = self._system.matrices(superoperator), self._system.timeline.drives
+        realised = self._system.matrices(superoperator)
+        fits = self._system.timeline.drives
         parts = [_Part(self._lifted(realised.static, ancilla), (), 1, amplitude)]
         for drives, real, imaginary in realised.modulated:
             parts.append(_Part(self._lifted(real, ancilla), drives, 1, amplitude))

@@ -18,13 +18,15 @@ from tncorr.engines.exact.system import ExactSystem
 
 _PROBE_TOLERANCE = 1e-3
 """Times the overlap of a random vector with one mode: the chance to overlook a slow one."""
-_SOLVE_TOLERANCE, _MOST_REFINEMENTS = 1e-7, 8
+_SOLVE_TOLERANCE = 1e-7
+_MOST_REFINEMENTS = 8
 """Each refinement gains these digits, or five where the small shift limits it."""
 _PER_STEP = 1e-2
 """What one implicit step leaves of the slowest mode. Rounding grows by its inverse."""
 _NOISE = 4.0
 """The rounding of one entry of 𝓛ρ, in units of ε times the size of its terms, with a margin."""
-_SUPPORT, _LEAK = 1e-5, 1e-6
+_SUPPORT = 1e-5
+_LEAK = 1e-6
 """Eigenvectors above the first are accurate to 1e-10, so a leak above the second is real."""
 
 
@@ -46,7 +48,8 @@ class LongTime:
     reach = math.inf
 
     def __init__(self, system: ExactSystem, sector: Sector) -> None:
-        self._sector, self._random = sector, np.random.default_rng(0)
+        self._sector = sector
+        self._random = np.random.default_rng(0)
         probe = sector.traceless(self._random.normal(size=len(sector.entries)))
         overlap = len(probe) ** -0.5
         found = response(sector, probe[:, None], None, np.zeros(1), _PROBE_TOLERANCE * overlap)
@@ -70,7 +73,8 @@ class LongTime:
         if not self._degenerate and self._solved:
             slow = self._lifetime * SMALL_SHIFT * sector.norm > 1e-3
             return self._refined(vector, 0.0 if slow else SMALL_SHIFT * sector.norm)
-        (limit, error), size = self._projected(vector), float(np.linalg.norm(vector))
+        (limit, error) = self._projected(vector)
+        size = float(np.linalg.norm(vector))
         if self._explained:
             return Constant(limit, error)
         # The slow mode may yet be within reach, since rounding acts entry by entry.
@@ -86,29 +90,35 @@ class LongTime:
 
     def _projected(self, vector: Array) -> tuple[Array, float]:
         """Long implicit steps, s(s − 𝓛)⁻¹, which keep every conserved quantity; and their error."""
-        sector, shift = self._sector, _PER_STEP / max(self._lifetime, 1 / self._sector.norm)
-        solve, rounding = sector.solver(shift), _NOISE * EPSILON * sector.norm / shift
+        sector = self._sector
+        shift = _PER_STEP / max(self._lifetime, 1 / self._sector.norm)
+        solve = sector.solver(shift)
+        rounding = _NOISE * EPSILON * sector.norm / shift
         error = rounding = rounding * float(np.linalg.norm(vector))
         for _ in range(_MOST_REFINEMENTS):
-            change, target = np.zeros_like(vector), sector.times(vector)
+            change = np.zeros_like(vector)
+            target = sector.times(vector)
             for _ in range(3):
                 left = target + sector.times(change) - shift * change
                 if (missed := float(np.linalg.norm(left)) / shift) > rounding:
                     change += solve(left, max(rounding / missed, _SOLVE_TOLERANCE))
-            vector, error = vector + change, error + missed
+            vector = vector + change
+            error = error + missed
             if (last := float(np.linalg.norm(change))) * _PER_STEP <= rounding:
                 break
         return vector, error + 2 * last * _PER_STEP
 
     def _refined(self, vector: Array, shift: float) -> Constant:
-        sector, unique = self._sector, self._sector.traces.shape[0] == 1
+        sector = self._sector
+        unique = self._sector.traces.shape[0] == 1
         if not (sector.traces @ vector).any():
             return Constant(0 * vector, 0.0)
         try:
             solve = sector.solver(shift)
         except RuntimeError:  # Exactly singular.
             return Constant(vector, np.inf)
-        magnitudes, before = abs(sector.matrix), np.inf
+        magnitudes = abs(sector.matrix)
+        before = np.inf
         for _ in range(_MOST_REFINEMENTS):
             residual = sector.times(vector)
             noise = _NOISE * EPSILON * (magnitudes @ np.abs(vector) + self._losses * np.abs(vector))
@@ -116,7 +126,8 @@ class LongTime:
             # A factorisation is cheap to reuse, and small entries settle after the norm has.
             if not sector.direct and not np.linalg.norm(noise) < size < before / 2:
                 break
-            vector, before = vector + solve(residual, _SOLVE_TOLERANCE), size
+            vector = vector + solve(residual, _SOLVE_TOLERANCE)
+            before = size
         noisy = sector.times(vector) + noise * self._random.normal(size=len(vector))
         change = solve(noisy, _PROBE_TOLERANCE)
         return Constant(vector, 2 * float(np.linalg.norm(change)), unique, change)

@@ -50,7 +50,9 @@ def full_matrix(channels: Sequence[Channel], dims: Sequence[int]) -> Any:
         total = (a.reshape(len(a), -1).T @ b.reshape(len(b), -1).conj()).reshape([side] * 4)
         matrix = total.real.transpose(0, 2, 1, 3) + total.imag.transpose(0, 2, 3, 1)
         return matrix.reshape(side**2, -1)
-    rows, columns, values = [], [], []
+    rows = []
+    columns = []
+    values = []
     count = 0
     for a, b in _sandwiches(channels, dict(enumerate(dims))):
         (i, k), (j, m) = (

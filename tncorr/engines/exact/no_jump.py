@@ -24,7 +24,8 @@ class NoJumpInverse:
 
     def __init__(self, no_jump: Array) -> None:
         labels = connected_components(sparse.csr_array(no_jump != 0), directed=False)[1]
-        self._order, edges = np.argsort(labels, kind="stable"), [0]
+        self._order = np.argsort(labels, kind="stable")
+        edges = [0]
         for end in np.cumsum(np.bincount(labels)).tolist():
             if end - edges[-1] >= _SMALLEST_BLOCK or end == len(labels):
                 edges.append(end)
@@ -37,7 +38,8 @@ class NoJumpInverse:
 
     def __call__(self, matrix: Array, shift: complex) -> Array:
         """The X with shift·X − GX − XG† = matrix."""
-        chosen, solved = np.ix_(self._order, self._order), np.empty_like(matrix)
+        chosen = np.ix_(self._order, self._order)
+        solved = np.empty_like(matrix)
         rotated = self._sandwich(self._inverses, matrix[chosen])
         rotated /= shift - self._rates[:, None] - self._rates.conj()
         solved[chosen] = self._sandwich(self._modes, rotated)

@@ -21,7 +21,9 @@ Solve = Callable[[Array, Array], tuple[Array, Array, float]]
 """From sources in columns and a frequency for each, to (iω − 𝓛)⁻¹ on them, their parts that never
 decay, and the relative error."""
 
-_ALWAYS_DENSE, _LARGEST_DENSE, _MANY_ROWS = 300, 2500, 30
+_ALWAYS_DENSE = 300
+_LARGEST_DENSE = 2500
+_MANY_ROWS = 30
 """A Schur form costs seconds from a size of 1000 on, and then serves any number of rows."""
 _ENTRIES_AT_ONCE = 2**22
 _STRAY = 1e-7
@@ -35,7 +37,8 @@ def expanded_response(
     size = system.side**2
     dense = size <= (_LARGEST_DENSE if len(omega) > _MANY_ROWS else _ALWAYS_DENSE)
     solve = _dense_solver(system) if dense else _sparse_solver(system, accuracy)
-    chunk, parts = max(1, _ENTRIES_AT_ONCE // (size * len(tilt.algebra))), []
+    chunk = max(1, _ENTRIES_AT_ONCE // (size * len(tilt.algebra)))
+    parts = []
     for start in range(0, len(omega), chunk):
         parts.append(_expanded(system, tilt, omega[start : start + chunk], solve))
         progress.report("solving", start + chunk, len(omega))
@@ -46,11 +49,14 @@ def expanded_response(
 def _expanded(
     system: ExactSystem, tilt: Tilt, omega: Array, solve: Solve
 ) -> tuple[Array, Array, float]:
-    algebra, trace, error = tilt.algebra, np.eye(system.side).ravel(), 0.0
+    algebra = tilt.algebra
+    trace = np.eye(system.side).ravel()
+    error = 0.0
     matrices = [system.matrices(insertion).static for insertion in tilt.insertions]
     readers = np.array([trace @ matrix for matrix in matrices])
     states = [np.tile(system.state[:, None] + 0j, len(omega))]
-    means, growth = [readers @ states[0]], [0 * omega[:, 0]]
+    means = [readers @ states[0]]
+    growth = [0 * omega[:, 0]]
     for monomial in range(1, len(algebra)):
         # Rows that differ only in variables which this monomial lacks share its solution.
         rows, row = group_rows(omega[:, algebra.exponents[monomial] > 0].T, len(omega))
@@ -84,8 +90,10 @@ def _dense_solver(system: ExactSystem) -> Solve:
     columns = modes[:, :count] @ lean + modes[:, count:]
 
     def solve(sources: Array, omega: Array) -> tuple[Array, Array, float]:
-        given, gaps = modes.conj().T @ sources, 1j * omega - damped.diagonal()[:, None]
-        constant, solved = given[:count] - lean @ given[count:], given[count:]
+        given = modes.conj().T @ sources
+        gaps = 1j * omega - damped.diagonal()[:, None]
+        constant = given[:count] - lean @ given[count:]
+        solved = given[count:]
         gaps[np.abs(gaps) < RESOLUTION * norm] = RESOLUTION * norm
         for row in reversed(range(len(damped))):
             solved[row] = (solved[row] + damped[row, row + 1 :] @ solved[row + 1 :]) / gaps[row]
@@ -96,7 +104,9 @@ def _dense_solver(system: ExactSystem) -> Solve:
 
 def _sparse_solver(system: ExactSystem, accuracy: float) -> Solve:
     def solve(sources: Array, omega: Array) -> tuple[Array, Array, float]:
-        solved, constants, error = np.zeros_like(sources), np.zeros_like(sources), 0.0
+        solved = np.zeros_like(sources)
+        constants = np.zeros_like(sources)
+        error = 0.0
         for index in np.flatnonzero(sources.any(axis=0)):
             parts = np.column_stack([sources[:, index].real, sources[:, index].imag])
             sector = Sector(system, parts)

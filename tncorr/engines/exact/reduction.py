@@ -23,11 +23,13 @@ _WHOLE_UP_TO = 100
 """So small a sector is its own best basis."""
 _SOLVES_PER_FACTORISATION = 8
 """Together they still cost less than the factorisation."""
-_BASIS_BYTES, _MOST_VECTORS = 2**29, 300
+_BASIS_BYTES = 2**29
+_MOST_VECTORS = 300
 """Past these the space is begun anew for the frequencies that are left."""
 _MOST_VISITS = 12
 """A frequency that so many solves have not settled keeps its residual, as an error."""
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-3, 1e-7
+_LOOSEST_SOLVE = 1e-3
+_TIGHTEST_SOLVE = 1e-7
 """The range of residuals asked of GMRES: restarts waste steps; the small shift allows no less."""
 
 
@@ -59,14 +61,17 @@ def response(
     sizes[sizes == 0] = 1
     count = len(sources if outputs is None else outputs)
     values = np.zeros((len(omega), count, len(sizes)), dtype=complex)
-    residual, lifetimes = np.zeros(len(omega)), np.zeros(len(omega))
+    residual = np.zeros(len(omega))
+    lifetimes = np.zeros(len(omega))
     space = _Space(sector, sources / sizes)
     visits: dict[float, int] = {}
     # Frequency zero goes first: it finds what is conserved.
     while _advance(space, solution := space.solve(np.zeros(1)), np.zeros(1), tolerance, visits):
         pass
-    constant, kept = space.basis.T @ solution.constant.real * sizes, len(space.basis)
-    pending, rows = np.arange(len(omega)), np.zeros((count, kept))
+    constant = space.basis.T @ solution.constant.real * sizes
+    kept = len(space.basis)
+    pending = np.arange(len(omega))
+    rows = np.zeros((count, kept))
     while len(pending):
         solution = space.solve(omega[pending])
         rows = space.basis.T if outputs is None else outputs @ space.basis.T
@@ -106,12 +111,14 @@ class _Space:
     """An orthonormal basis that holds the sources, and 𝓛 times it; one vector in each row."""
 
     def __init__(self, sector: Sector, sources: Array) -> None:
-        self.sector, self._sources = sector, sources
+        self.sector = sector
+        self._sources = sources
         self.basis = self._images = np.zeros((0, len(sources)))
         self.extend(np.eye(len(sources)) if len(sources) <= _WHOLE_UP_TO else sources.T)
 
     def truncate(self, size: int) -> None:
-        self.basis, self._images = self.basis[:size], self._images[:size]
+        self.basis = self.basis[:size]
+        self._images = self._images[:size]
 
     def extend(self, vectors: Array) -> Array:
         """Add what is new in some real vectors, and return that."""
@@ -131,9 +138,11 @@ class _Space:
         return np.asarray(images - images @ self.basis.T @ self.basis)
 
     def solve(self, omega: Array) -> _Solution:
-        projected, zero = self.basis @ self._images.T, RESOLUTION * self.sector.norm
+        projected = self.basis @ self._images.T
+        zero = RESOLUTION * self.sector.norm
         triangle, modes, count = linalg.schur(projected, "complex", sort=lambda x: abs(x) <= zero)
-        given, damped = modes.conj().T @ (self.basis @ self._sources), triangle[count:, count:]
+        given = modes.conj().T @ (self.basis @ self._sources)
+        damped = triangle[count:, count:]
         # The damped modes lean into the conserved ones, since Schur vectors are orthogonal.
         lean = linalg.solve_triangular(damped, triangle[:count, count:].T, trans="T").T
         constant = modes[:, :count] @ (given[:count] - lean @ given[count:])
@@ -145,7 +154,8 @@ class _Space:
             solved[row] = (given[count + row] + coupled) / gaps[:, row, None]
         found = np.tensordot(modes[:, :count] @ lean + modes[:, count:], solved, 1)
         leak = np.linalg.qr((self._images - projected.T @ self.basis).T, mode="r")
-        sizes, whole = np.linalg.norm(found, axis=0), len(self.basis) == len(self._sources)
+        sizes = np.linalg.norm(found, axis=0)
+        whole = len(self.basis) == len(self._sources)
         return _Solution(
             constant,
             found.swapaxes(0, 1),

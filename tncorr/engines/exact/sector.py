@@ -23,7 +23,9 @@ SMALL_SHIFT = 1e-8
 """Stands for z = 0, in units of the norm. Near √ε, it keeps half of the digits of a solution
 beside the part that a conserved quantity amplifies."""
 
-_KRYLOV_BYTES, _MOST_STEPS, _MOST_CYCLES = 2**29, 400, 12
+_KRYLOV_BYTES = 2**29
+_MOST_STEPS = 400
+_MOST_CYCLES = 12
 """A cycle of GMRES is as long as fits, since restarting loses the slow modes that it has found."""
 _STALLED = 0.01
 """With more of the residual left than this, GMRES gives way to LU where that fits."""
@@ -33,7 +35,8 @@ class Sector:
     """The blocks that `vectors`, one in each column, have entries in."""
 
     def __init__(self, system: ExactSystem, vectors: Array) -> None:
-        self._system, (matrix, labels) = system, system.blocks
+        self._system = system
+        (matrix, labels) = system.blocks
         self.entries = np.flatnonzero(np.isin(labels, labels[vectors.any(axis=1)]))
         whole = len(self.entries) == len(labels)
         self.matrix: Any = matrix if whole else matrix[self.entries][:, self.entries]
@@ -65,7 +68,9 @@ class Sector:
         GMRES is cubic in the Hilbert dimension, and more are needed the more levels there are to
         climb. The times are fitted on one to three modes and on spin chains.
         """
-        size, side, levels = len(self.entries), self._system.side, max(self._system.dims)
+        size = len(self.entries)
+        side = self._system.side
+        levels = max(self._system.dims)
         work = size**1.5 * self.matrix.nnz / levels**2
         seconds = (70 + 10 * levels) * (1e-4 + 2e-7 * side**2 + 1e-9 * side**3)
         return work < memory_limit(), size <= 300 or 1e-8 * work < seconds
@@ -105,7 +110,9 @@ class Sector:
             return np.asarray(shift * x - self.times(x) + self.norm * self._spread(self.traces @ x))
 
         steps = min(_MOST_STEPS, _KRYLOV_BYTES // b.nbytes)
-        x, residual, wanted = np.zeros_like(b), b, tolerance * float(np.linalg.norm(b))
+        x = np.zeros_like(b)
+        residual = b
+        wanted = tolerance * float(np.linalg.norm(b))
         for _ in range(_MOST_CYCLES):
             if (size := float(np.linalg.norm(residual))) <= 2 * wanted:
                 return x

@@ -9,7 +9,8 @@ from tncorr.engines.exact.stepping import LARGEST_TABLE
 from tncorr.engines.exact.system import ExactSystem
 from tncorr.engines.protocol import Controls, Problem, Target
 
-_ACCURACY, _DRIVEN_ACCURACY = 1e-11, 1e-8
+_ACCURACY = 1e-11
+_DRIVEN_ACCURACY = 1e-8
 """Krylov spaces and Taylor series converge so fast that fewer digits would save little."""
 _REFERENCE_LOOSENESS = 30
 """Enough for an integrator of high order to take visibly other steps."""
@@ -18,7 +19,8 @@ _MOST_SITES = 16
 
 class ExactSolver:
     def __init__(self, problem: Problem) -> None:
-        self._system, self._progress = ExactSystem(problem), problem.progress
+        self._system = ExactSystem(problem)
+        self._progress = problem.progress
         costly = problem.generator.driven and self._system.side**2 > LARGEST_TABLE
         self.controls = Controls("Exact", _DRIVEN_ACCURACY if costly else _ACCURACY)
 

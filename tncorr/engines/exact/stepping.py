@@ -11,10 +11,12 @@ from tncorr.numerics.taylor import NODES, power_series, taylor_terms
 
 LARGEST_TABLE = 36
 """Up to this size a step of the whole propagator costs less than the calls of a vector's step."""
-_SCALED_STEP, _LONGEST_DAMPED_STEP = 5.0, 2.0
+_SCALED_STEP = 5.0
+_LONGEST_DAMPED_STEP = 2.0
 """A table inverts its steps, which amplifies rounding by e to the damping times the step."""
 _AIMED_TERMS = 30
-_TABLE_BYTES, _CHUNK_ENTRIES = 2**28, 2**12
+_TABLE_BYTES = 2**28
+_CHUNK_ENTRIES = 2**12
 _MOST_HALVINGS = 12
 _FAILED = "the integration failed after t = {:g}: declare the drives' jumps as breaks"
 
@@ -43,8 +45,12 @@ def taylor_steps(
     tolerance: float,
 ) -> Iterator[Array]:
     """One vector at each stop, in steps that adapt to the frequencies it holds."""
-    sign, cuts, stacked = -1 if generator.backward else 1, edges[1:-1], generator.stacked
-    scaled, ahead, done = _SCALED_STEP, sign * stops, 0
+    sign = -1 if generator.backward else 1
+    cuts = edges[1:-1]
+    stacked = generator.stacked
+    scaled = _SCALED_STEP
+    ahead = sign * stops
+    done = 0
     while done < len(stops):
         piece = int(cuts.searchsorted(now, "right" if sign > 0 else "left"))
         last = piece == (len(cuts) if sign > 0 else 0)
@@ -68,14 +74,17 @@ def taylor_steps(
         yield from (
             np.vander((stops[done:reached] - now) / (end - now), terms.shape[1], True) @ terms[0]
         )
-        flat, now, done = terms[0].sum(axis=0), end, reached
+        flat = terms[0].sum(axis=0)
+        now = end
+        done = reached
 
 
 class PropagatorTable:
     """The propagator as a polynomial on each step, made for a chunk of steps when first needed."""
 
     def __init__(self, generator: Generator, edges: Array, rates: Array, tolerance: float) -> None:
-        self._generator, self._tolerance = generator, tolerance
+        self._generator = generator
+        self._tolerance = tolerance
         pace = np.maximum(rates / _SCALED_STEP, generator.damping / _LONGEST_DAMPED_STEP)
         # Over a whole piece, the powers of its polynomial would be large.
         counts = np.append(0, np.maximum(np.ceil(np.diff(edges) * pace), 2).cumsum())
@@ -86,7 +95,8 @@ class PropagatorTable:
         self._chunks: dict[int, tuple[Array, Array, Array]] = {}
 
     def moved(self, flat: Array, now: float, stops: Array, backward: bool) -> Iterator[Array]:
-        sign, chunks = -1 if backward else 1, self._cuts.searchsorted(stops)
+        sign = -1 if backward else 1
+        chunks = self._cuts.searchsorted(stops)
         for chunk in range(int(self._cuts.searchsorted(now)), int(chunks[-1]) + sign, sign):
             mesh, terms, wholes = self._chunk(chunk)
             times = np.concatenate(
@@ -97,7 +107,8 @@ class PropagatorTable:
             parts = np.vander(x, terms.shape[1], True)[:, None] @ terms[steps]
             parts = parts.reshape(-1, len(flat), len(flat))
             # The vector at the start of each step, and from there at the times within it.
-            first, last = steps[0], steps[-1 if chunk != chunks[-1] else -2]
+            first = steps[0]
+            last = steps[-1 if chunk != chunks[-1] else -2]
             starts = [flat @ parts[0] if backward else np.linalg.solve(parts[0], flat)]
             for whole in wholes[last:first][::-1] if backward else wholes[first:last]:
                 starts.append(starts[-1].dot(whole) if backward else whole.dot(starts[-1]))
@@ -108,7 +119,8 @@ class PropagatorTable:
                 else parts[1:] @ chosen
             )
             yield from found[:-1, :, 0]
-            flat, now = found[-1, :, 0], times[-1]
+            flat = found[-1, :, 0]
+            now = times[-1]
 
     def _chunk(self, index: int) -> tuple[Array, Array, Array]:
         """Its mesh, the terms of each step, and their sums."""
@@ -119,7 +131,8 @@ class PropagatorTable:
         return self._chunks[index]
 
     def _integrated(self, mesh: Array) -> tuple[Array, Array, Array]:
-        generator, size = self._generator, self._generator.size
+        generator = self._generator
+        size = self._generator.size
 
         def apply(z: Array) -> Array:
             return np.asarray(generator.stacked @ z.reshape(len(z), -1, size)).reshape(len(z), -1)
@@ -166,5 +179,6 @@ def implicit_steps(
             )
             if not solution.success:
                 raise FloatingPointError(_FAILED.format(now + shift))
-            flat, now = solution.y[:, -1], end
+            flat = solution.y[:, -1]
+            now = end
         yield flat

@@ -26,8 +26,10 @@ class ExactSystem:
     """The state and the superoperators on the whole space, each built when first needed."""
 
     def __init__(self, problem: Problem) -> None:
-        self.generator, self.timeline = problem.generator, problem.timeline
-        self.dims, self._density = problem.generator.dims, problem.density
+        self.generator = problem.generator
+        self.timeline = problem.timeline
+        self.dims = problem.generator.dims
+        self._density = problem.density
         self.entrywise = problem.entrywise
         require_room(self.dims, typical_entries(self.dims))
         self.side = math.prod(self.dims)
@@ -81,7 +83,8 @@ class ExactPlanner:
     """An output is so cheap that interpolating, with its reference run, pays only from here."""
 
     def __init__(self, system: ExactSystem) -> None:
-        self.rate, self.driven = float(system.timeline.rates.max()), system.generator.driven
+        self.rate = float(system.timeline.rates.max())
+        self.driven = system.generator.driven
 
     def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
         return float((3 + self.rate * durations + 0.3 * stops).sum())

@@ -30,7 +30,8 @@ EASY_SERIES = 0.55
 
 # Near and far terms.
 
-LARGEST_GATE, LARGEST_NEIGHBOUR_GATE = 256, 1296
+LARGEST_GATE = 256
+LARGEST_NEIGHBOUR_GATE = 1296
 """Beyond these dimensions, applying the Lindbladian's MPO is cheaper than exponentiating gates."""
 WEAK_COUPLING = 0.1
 """Gates are not widened for less than this part of a site's coupling: that triples their cost."""
@@ -74,17 +75,21 @@ STRONGEST_STATE_WEIGHT = 0.53
 MOST_SUPPRESSION = 1e-3
 """The least that weights may leave of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""
-SCRAMBLED_BOND, SCRAMBLED_WEIGHT = 40, 0.65
+SCRAMBLED_BOND = 40
+SCRAMBLED_WEIGHT = 0.65
 """If the Hamiltonian scrambles and the state is hot, an observable that outgrows this bond has this
 weight from there on, however wide its light cone. Empirical."""
 SCRAMBLED_CUTOFF = 3.0
 """What is dropped from it is then so many times less visible, so more may go. Empirical."""
 HOT = 0.5
 """The length of a Bloch vector up to which a state counts as hot. It is below every weight."""
-CUTOFF_STEPS, CUTOFF_EXPONENT, MOST_CUTOFF_FACTOR = 5.0, 0.4, 10.0
+CUTOFF_STEPS = 5.0
+CUTOFF_EXPONENT = 0.4
+MOST_CUTOFF_FACTOR = 10.0
 """The cutoff is the accuracy over (steps / 5)^0.4, at most 10. Independent errors would give the
 exponent ½, and damping forgets the early ones. Empirical."""
-LEAST_CUTOFF_SHARE, SHORT_CUTOFF_EXPONENT = 0.25, 1.2
+LEAST_CUTOFF_SHARE = 0.25
+SHORT_CUTOFF_EXPONENT = 1.2
 """A short step makes small new components, so its cutoff falls with its length. Empirical."""
 LEAST_LONG_STEP_SHARE = 0.03
 """Long steps divide the cutoff by the root of their number, down to this. Empirical."""
@@ -101,7 +106,10 @@ POLARISED = 0.7
 """The length of a Bloch vector from which on evolving the state is the cheaper way. Empirical."""
 LAYERS_PER_STEP = 12
 """Of the six-stage scheme. What the state magnifies is measured once for so many."""
-ROUGH_ACCURACY, ROUGH_BOND, MOST_ROUGH_STEPS, ROUGH_TIMES = 1e-2, 8, 150, 6
+ROUGH_ACCURACY = 1e-2
+ROUGH_BOND = 8
+MOST_ROUGH_STEPS = 150
+ROUGH_TIMES = 6
 """The evolution that finds the later marginals. Hopping needs a bond of 4 to drain a chain."""
 
 # Long evolutions.
@@ -109,6 +117,7 @@ ROUGH_ACCURACY, ROUGH_BOND, MOST_ROUGH_STEPS, ROUGH_TIMES = 1e-2, 8, 150, 6
 FIRST_CHUNK = 32
 """The steps after which an evolution is first checked for having come to rest. A check costs
 about one step."""
-PATIENCE, MOST_STEPS = 2_000, 50_000
+PATIENCE = 2_000
+MOST_STEPS = 50_000
 """An evolution that has made the first number of steps, and needs the second yet, is given up:
 it would take from minutes to hours."""

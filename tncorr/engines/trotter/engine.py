@@ -52,18 +52,23 @@ class TrotterEngine:
         polarisation: Polarisation,
         progress: Progress,
     ) -> None:
-        self._system, self._settings, self._steady = system, settings, steady
-        self.accuracy, self.planner = settings.accuracy, TrotterPlanner(system, settings)
+        self._system = system
+        self._settings = settings
+        self._steady = steady
+        self.accuracy = settings.accuracy
+        self.planner = TrotterPlanner(system, settings)
         rounding = ErrorTerms(rounding=ROUNDING * constants.LAYERS_PER_STEP)
         self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
-        self._polarisation, self._errors = polarisation, TruncationErrors(system, settings)
+        self._polarisation = polarisation
+        self._errors = TruncationErrors(system, settings)
         self._truncation = settings.truncation
         self._propagator = Propagator(system, settings, progress, polarisation)
         self._factors = cache(partial(chain_weights, system.sizes))
         self._insertions: dict[Superoperator, Mpo] = {}
 
     def identity(self, accuracy_factor: float = 1.0) -> Vector:
-        system, automatic = self._system, self._settings.method.cutoff is None
+        system = self._system
+        automatic = self._settings.method.cutoff is None
         mps = Mps.product(identity_components(system.dims), 0, absolute=automatic)
         share = 1 / accuracy_factor if automatic else 1.0
         return Vector(
@@ -73,7 +78,8 @@ class TrotterEngine:
     def initial(
         self, observables: Sequence[Vector] | None, insertions: Sequence[Insertion], duration: float
     ) -> Vector:
-        density, weight = self._system.density, self._settings.weight
+        density = self._system.density
+        weight = self._settings.weight
         if observables is None:
             return self._state(self._system.everywhere, weight, duration)
         allowed = self._region(observables, insertions, duration)
@@ -110,7 +116,8 @@ class TrotterEngine:
         around = range(first, max((span.stop for span in spans), default=1))
         if not duration:
             return around
-        amplitudes, seen = np.zeros(len(self._system.dims)), range(0)
+        amplitudes = np.zeros(len(self._system.dims))
+        seen = range(0)
         for mps in windows:
             # A window strictly inside one that was looked at needs no more than that one.
             if not seen.start < mps.first < mps.stop < seen.stop:
@@ -159,7 +166,8 @@ class TrotterEngine:
         self.diagnostics |= self._errors.in_any_state(inserted)
         if vector.backward or mps.vanishes:
             return replace(inserted, log_trace=None)
-        shrinking, trace = math.exp(min(log_norm - mps.log_scale, 50)), mps.log_trace()[1]
+        shrinking = math.exp(min(log_norm - mps.log_scale, 50))
+        trace = mps.log_trace()[1]
         before = 0.0 if vector.untouched else vector.log_trace
         telling = before is not None and trace - before > math.log(
             constants.LEAST_TRACE / shrinking
@@ -201,7 +209,8 @@ class TrotterEngine:
             or (c.extent.start < reach.stop and reach.start < c.extent.stop)
             for c in insertions
         ]
-        values, insertions = np.zeros((len(windows), len(felt))), list(compress(insertions, felt))
+        values = np.zeros((len(windows), len(felt)))
+        insertions = list(compress(insertions, felt))
         if not insertions:
             return values
         environments: Environments | KetEnvironments
@@ -233,7 +242,8 @@ class TrotterEngine:
         self, vector: Vector, sources: Sequence[Source], index: int, matrix: Array
     ) -> Vector:
         host = sources[index].host
-        mps, rest = _placed(vector, host), np.eye(self._system.sizes[host])
+        mps = _placed(vector, host)
+        rest = np.eye(self._system.sizes[host])
         mps.map_site(host, kron(on_ancilla(matrix, index, sources), rest))
         return replace(vector, mps=mps, untouched=False, log_trace=None)
 
@@ -253,7 +263,8 @@ class TrotterEngine:
         return found
 
     def long_time_limit(self) -> Limit:
-        start, weight = self.initial(None, [], 1.0), self._settings.weight
+        start = self.initial(None, [], 1.0)
+        weight = self._settings.weight
         if self.planner.driven:
             state, residual, found = self._steady.evolved(self, start)
             self.diagnostics |= found
@@ -280,7 +291,8 @@ class TrotterEngine:
             return 0.0
         whole = replace(state, mps=state.mps.copy())
         whole.mps.cover(0, len(self._system.everywhere))
-        change, generator = whole.mps.copy(), self._system.mpo(self._system.generator, 0)
+        change = whole.mps.copy()
+        generator = self._system.mpo(self._system.generator, 0)
         cores = mpo.compress(mpo.reweighted(generator, self._factors(state.weight))).cores
         multiply_compressed(
             list(map(as_matrix, cores)), change, Truncation(1e-13, 4 * change.bond + 16)

@@ -66,7 +66,8 @@ def propagator_mpo(
         order: 2 or 4.
         cutoff: The relative Frobenius norm that each bond may drop.
     """
-    step, start = checks.nonnegative_number(dt, "dt"), checks.real_number(t, "t")
+    step = checks.nonnegative_number(dt, "dt")
+    start = checks.real_number(t, "t")
     cutoff = max(checks.nonnegative_number(cutoff, "cutoff"), mpo.EXACT)
     if order not in (2, 4):
         raise ValueError(f"order must be 2 or 4, not {order!r}")
@@ -88,14 +89,16 @@ def propagator_mpo(
 
 
 def _system(model: Model, start: float, stop: float) -> ChainSystem:
-    generator, mixed = compiled(model).lindbladian, Product(identity_components(model.dims))
+    generator = compiled(model).lindbladian
+    mixed = Product(identity_components(model.dims))
     return ChainSystem(Problem(generator, timeline(model, start, stop), mixed, 0, Progress(False)))
 
 
 def _by_gates(
     vector: Mps, system: ChainSystem, start: float, step: float, order: int, truncation: Truncation
 ) -> Mps:
-    gates, width = Exponentials(system.row, backward=False, weight=1.0), system.row.width
+    gates = Exponentials(system.row, backward=False, weight=1.0)
+    width = system.row.width
     clocks = [start] * width
     for part, length in (STRANG if order == 2 else BLANES_MOAN).layers(width, 1):
         for position in range(part, system.row.count, width):

@@ -27,17 +27,23 @@ class TrotterPlanner:
     """A `Planner`. It recognises exact zeros in product states only."""
 
     def __init__(self, system: ChainSystem, settings: RunSettings) -> None:
-        self._system, self._settings = system, settings
-        self.rate, self.driven = system.rate, system.generator.driven
+        self._system = system
+        self._settings = settings
+        self.rate = system.rate
+        self.driven = system.generator.driven
         self.outputs_per_node = 1.0 if settings.method.dt is None else math.inf
 
     def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
         if not durations.any():
             return 0.0
-        system, settings, count = self._system, self._settings, len(self._system.dims)
+        system = self._system
+        settings = self._settings
+        count = len(self._system.dims)
         spread = system.coupling * ages
         cone = np.minimum(count, 3 + constants.CONE_GROWTH * spread)
-        sites, bond, penalty = cone, 4 + 6 * spread, 1
+        sites = cone
+        bond = 4 + 6 * spread
+        penalty = 1
         if backward and not self._initial_bond and system.polarised(count // 2):
             # A polarised state at rest has simple excitations, but magnifies backward errors.
             penalty = 100
@@ -49,10 +55,8 @@ class TrotterPlanner:
             # Until damping sets in, a quench also entangles faster than an observable spreads.
             quench = spread**2 / 8 / (1 + (system.damping * ages) ** 4)
             growth = 2 + quench if system.far_is_weak else 10
-            sites, bond = (
-                np.minimum(count, sites + 20),
-                growth * bond + self._initial_bond,
-            )
+            sites = np.minimum(count, sites + 20)
+            bond = growth * bond + self._initial_bond
         whole = math.prod(system.dims[:20])
         bond = np.minimum(bond, min(2 * settings.truncation.max_bond, whole))
         steps = self.rate * durations / settings.scaled_step + 0.7 * stops
@@ -62,7 +66,8 @@ class TrotterPlanner:
     def _initial_bond(self) -> float:
         """About the bond dimension that the state starts with; 0 if it is nearly at rest."""
         system = self._system
-        density, middle = system.density, len(system.dims) // 2
+        density = system.density
+        middle = len(system.dims) // 2
         if isinstance(density, Product):
             sample = system.everywhere[max(system.centre - 8, 0) : system.centre + 8]
             moving = system.moving_sites(density.sites, sample, slack=1e-5)
@@ -80,24 +85,28 @@ class TrotterPlanner:
         system = self._system
         if len(insertions) < 3 or self.driven or not system.only_gates:
             return len(insertions)
-        margin, translations = math.ceil(system.cone(duration) / 2) + 2, Translations(system.row)
+        margin = math.ceil(system.cone(duration) / 2) + 2
+        translations = Translations(system.row)
         kinds = {translations.surroundings(system.mpo(c, 0), margin) for c in insertions if c}
         return max(1, len(kinds))
 
     def eigenvalue(self, insertion: Insertion) -> float | None:
-        system, density = self._system, self._system.density
+        system = self._system
+        density = self._system.density
         if insertion is None:
             return 1.0
         if not isinstance(density, Product) or insertion.driven:
             return None
-        site, stop = insertion.extent.start, insertion.extent.stop
+        site = insertion.extent.start
+        stop = insertion.extent.stop
         if system.moving_sites(density.sites, system.everywhere[site : site + system.row.width]):
             return None
         state = Mps.product(density.sites, site)
         state.cover(site, stop)
         inserted = state.copy()
         inserted.apply(system.mpo(insertion, 0), LOSSLESS)
-        value, norm = inserted.identity_part * math.exp(inserted.log_scale), state.log_scale
+        value = inserted.identity_part * math.exp(inserted.log_scale)
+        norm = state.log_scale
         state.set_centre(state.centre, value * state.tensors[state.centre])
         scales_only = difference(inserted, state).log_scale < norm + math.log(_ROUNDING)
         return value if scales_only and system.at_rest else None

@@ -17,9 +17,11 @@ class Ranges:
     """A generator's channels by their range, with the rates that follow from that."""
 
     def __init__(self, generator: Superoperator, timeline: Timeline) -> None:
-        self._generator, count = generator, len(generator.dims)
+        self._generator = generator
+        count = len(generator.dims)
         rates = generator.channel_rates * generator.peaks(timeline.peak)
-        self.rates, (first, last) = rates, generator.spans.T
+        self.rates = rates
+        (first, last) = generator.spans.T
         self.is_far: Array = last - first >= self._gate_width(last - first + 1)
         self.any_far = bool(self.is_far.any())
         self.near = generator.only(~self.is_far) if self.any_far else generator
@@ -44,7 +46,8 @@ class Ranges:
     @cached_property
     def bond_rates(self) -> Array:
         """The rate of all links across the bond to the left of each site, and after the last."""
-        cone, size = self.light_cone, len(self._generator.dims) + 1
+        cone = self.light_cone
+        size = len(self._generator.dims) + 1
         links = self.rates * ((cone.lasts > cone.firsts) & ~self.fermion_jumps)
         steps = np.bincount(cone.firsts + 1, links, size) - np.bincount(cone.lasts + 1, links, size)
         rates = steps.cumsum()
@@ -68,7 +71,8 @@ class Ranges:
 
     def _typical(self, chosen: Array) -> float:
         """The median over the sites of the rate at which some channels change them."""
-        (channels, sites, rates, _), bare = self._generator.incidence, self._generator.channel_rates
+        (channels, sites, rates, _) = self._generator.incidence
+        bare = self._generator.channel_rates
         rates = rates * (chosen * self.rates / bare.clip(1e-300))[channels]
         return float(np.median(np.bincount(sites, rates, len(self._generator.dims))))
 
@@ -76,7 +80,8 @@ class Ranges:
         """Wide enough for everything, or else no wider than the strong couplings need."""
         if self._generator.width <= 2:
             return 2
-        logs, widest = np.cumsum([0, *np.log2(self._generator.dims)]), 2
+        logs = np.cumsum([0, *np.log2(self._generator.dims)])
+        widest = 2
         while widest + 1 < len(logs):
             if 4 ** (logs[widest + 1 :] - logs[: -widest - 1]).max() > constants.LARGEST_GATE + 0.5:
                 break

@@ -59,7 +59,8 @@ class Reordering:
 
 
 def _chosen_order(problem: Problem) -> Array:
-    density, dims = problem.density, problem.generator.dims
+    density = problem.density
+    dims = problem.generator.dims
     if isinstance(density, Reordered):
         return np.array(density.order)
     size = math.prod(dims[:64]) ** (2 if isinstance(density, Chain) else 1)
@@ -75,10 +76,15 @@ class ReorderedEngine:
     """An `Engine` that takes insertions and gives states in the user's order."""
 
     def __init__(self, engine: Engine, reordering: Reordering) -> None:
-        self._engine, self._reordering, self._moved = engine, reordering, reordering.all_moved
-        self.accuracy, self.planner = engine.accuracy, _Planner(engine.planner, self._moved)
-        self.identity, self.thermal = engine.identity, engine.thermal
-        self.long_time_limit, self.drift = engine.long_time_limit, engine.drift
+        self._engine = engine
+        self._reordering = reordering
+        self._moved = reordering.all_moved
+        self.accuracy = engine.accuracy
+        self.planner = _Planner(engine.planner, self._moved)
+        self.identity = engine.identity
+        self.thermal = engine.thermal
+        self.long_time_limit = engine.long_time_limit
+        self.drift = engine.drift
         self.slow_modes = engine.slow_modes
 
     @property
@@ -122,8 +128,11 @@ class ReorderedEngine:
 
 class _Planner:
     def __init__(self, planner: Planner, moved: Callable[[Sequence[Insertion]], list[Any]]) -> None:
-        self._planner, self._moved, self.cost = planner, moved, planner.cost
-        self.rate, self.driven = planner.rate, planner.driven
+        self._planner = planner
+        self._moved = moved
+        self.cost = planner.cost
+        self.rate = planner.rate
+        self.driven = planner.driven
         self.outputs_per_node = planner.outputs_per_node
 
     def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:

@@ -68,14 +68,16 @@ def run_settings(
     stiff: StiffSteps | None = None,
 ) -> RunSettings:
     """The settings for one run, whose evolutions last about `duration` in all."""
-    accuracy, order = target.accuracy, method.order
+    accuracy = target.accuracy
+    order = method.order
     if order is None and (method.dt or 0) * system.damping > constants.MOST_DAMPING_PER_STEP:
         order = 2
     if order == 2:
         step = constants.SECOND_ORDER_STEP * math.sqrt(accuracy)
     else:
         step = constants.FOURTH_ORDER_STEP * accuracy**0.25
-    ideal, step = step, min(step, constants.LONGEST_SCALED_STEP)
+    ideal = step
+    step = min(step, constants.LONGEST_SCALED_STEP)
     if stiff and order != 2 and method.dt is None and (tried := stiff.scaled_step(accuracy)):
         ideal = step = tried
     step = min(step, target.longest_scaled_step or math.inf)
@@ -87,11 +89,13 @@ def run_settings(
     elif order == 2:
         subdivision = 1 if reference else 2
     elif reference:
-        scheme, short_scheme = schemes.DETUNED_FIVE_STAGES, schemes.DETUNED_FOUR_STAGES
+        scheme = schemes.DETUNED_FIVE_STAGES
+        short_scheme = schemes.DETUNED_FOUR_STAGES
     else:
         short_scheme = schemes.OMELYAN
 
-    cutoff, weight = method.cutoff, 1.0
+    cutoff = method.cutoff
+    weight = 1.0
     if cutoff is None:
         usual_step = step if method.dt is None else constants.LONGEST_SCALED_STEP
         steps = max(1.0, system.rate * duration / usual_step / constants.CUTOFF_STEPS)
@@ -124,7 +128,8 @@ def run_settings(
 
 def rough_settings(system: ChainSystem, duration: float) -> RunSettings:
     """For an evolution that only tells how polarised the state becomes."""
-    method, target = Trotter(max_bond=constants.ROUGH_BOND), Target(constants.ROUGH_ACCURACY)
+    method = Trotter(max_bond=constants.ROUGH_BOND)
+    target = Target(constants.ROUGH_ACCURACY)
     settings = run_settings(method, target, False, system, duration)
     # Strang's gates are channels, and so are stable at any step.
     step = max(settings.scaled_step, system.rate * duration / constants.MOST_ROUGH_STEPS)

@@ -23,7 +23,9 @@ class TrotterSolver:
     def __init__(self, problem: Problem, method: Trotter) -> None:
         self._reordering = Reordering(problem)
         problem = self._reordering.problem
-        self._problem, self._method, self._system = problem, method, ChainSystem(problem)
+        self._problem = problem
+        self._method = method
+        self._system = ChainSystem(problem)
         self._steady = SteadyStates(self._system, method.max_bond, problem.progress)
         self._stiff = StiffSteps(self._system, problem.watched, problem.duration)
         self._polarisation = Polarisation(self._system, self._rough_evolution)
@@ -41,14 +43,16 @@ class TrotterSolver:
                 self.controls = self.controls._replace(advice=advice)
 
     def engine(self, target: Target, reference: bool = False) -> Engine:
-        duration, system = self._problem.duration, self._system
+        duration = self._problem.duration
+        system = self._system
         settings = run_settings(self._method, target, reference, system, duration, self._stiff)
         progress = self._problem.progress
         engine = TrotterEngine(system, settings, self._steady, self._polarisation, progress)
         return engine if self._reordering.is_trivial else ReorderedEngine(engine, self._reordering)
 
     def _rough_evolution(self) -> Iterator[Vector]:
-        watched, duration = self._problem.watched, self._problem.duration
+        watched = self._problem.watched
+        duration = self._problem.duration
         system = self._system
         # A bond that closes a ring hardly changes a site's state, and has no rough steps.
         if (rare := system.ranges.is_strong & ~system.generator.dissipative).any():
@@ -62,8 +66,10 @@ class TrotterSolver:
 
     def seconds(self, accuracy: float) -> float:
         """About how long the evolutions take, fitted on spin chains."""
-        system, duration = self._system, self._problem.duration
-        digits, size = max(-math.log10(accuracy), 3), max(system.sizes)
+        system = self._system
+        duration = self._problem.duration
+        digits = max(-math.log10(accuracy), 3)
+        size = max(system.sizes)
         bond = size * (1 + system.coupling * duration) * (digits / 4) ** 2
         bond = min(bond, math.prod(system.dims[:32]))
         splits = 12 * len(system.dims) * (2 + system.rate * duration * 10 ** (digits / 4) / 50)

@@ -31,10 +31,14 @@ class ChainSystem:
 
     def __init__(self, problem: Problem) -> None:
         generator, timeline, density = problem[:3]
-        self.generator, self.timeline, self.density = generator, timeline, density
-        self._stationary, self._watched = problem.at_rest, problem.watched
+        self.generator = generator
+        self.timeline = timeline
+        self.density = density
+        self._stationary = problem.at_rest
+        self._watched = problem.watched
         self.duration = problem.duration
-        self.dims, self.everywhere = generator.dims, range(len(generator.dims))
+        self.dims = generator.dims
+        self.everywhere = range(len(generator.dims))
         self.rate = float(timeline.rates.max())
         self.centre = problem.watched[0].extent.start if problem.watched else len(self.dims) // 2
         self.sizes = [dim**2 for dim in self.dims]
@@ -126,7 +130,8 @@ class ChainSystem:
         width = self.row.width
 
         def moves(position: int) -> bool:
-            generator, local = self.row.generator(position), product[position]
+            generator = self.row.generator(position)
+            local = product[position]
             for site in range(position + 1, position + width):
                 local = np.outer(local, product[site]).ravel()
             return any(_moves(part, local, slack) for part in generator.parts)
@@ -150,7 +155,8 @@ class ChainSystem:
             return True
         if self.ranges.far.driven:
             return False
-        state, operator = Mps.product(product, 0), mpo.compress(self.mpo(self.ranges.far, 0))
+        state = Mps.product(product, 0)
+        operator = mpo.compress(self.mpo(self.ranges.far, 0))
         state.cover(0, len(product))
         limit = state.log_scale + math.log(1e-13 * self.ranges.rates[chosen].sum())
         multiply_compressed(list(map(as_matrix, operator.cores)), state, LOSSLESS)
@@ -200,10 +206,8 @@ class ChainSystem:
 
     def sites_rest(self, bounds: Bounds) -> bool:
         """Whether the one-site terms alone leave the state as it is wherever the gates do."""
-        density, outside = (
-            self.density,
-            (site for site in bounds.allowed if site not in bounds.pinned),
-        )
+        density = self.density
+        outside = (site for site in bounds.allowed if site not in bounds.pinned)
         return not isinstance(density, Product) or not any(
             _moves(self.picture.site(site), density.sites[site]) for site in outside
         )

@@ -52,7 +52,8 @@ class Vector:
 
     def as_scrambled(self) -> "Vector":
         """The same observable, stored for a hot state that cannot see its long strings."""
-        weight, share = constants.SCRAMBLED_WEIGHT, self.cutoff_share * constants.SCRAMBLED_CUTOFF
+        weight = constants.SCRAMBLED_WEIGHT
+        share = self.cutoff_share * constants.SCRAMBLED_CUTOFF
         gauged = Mps.from_tensors(self.mps.outside, self.mps.first, self.window(weight).tensors)
         mps = replace(self.mps, tensors=gauged.tensors, centre=gauged.centre)
         mps.rescale(gauged.log_scale)

@@ -19,11 +19,14 @@ _NONE = -1
 def find_blocks(matrix: Array) -> list[tuple[Array, Array]]:
     """The rows and the columns of each block. Those that are all zero may be in none."""
     height, width = matrix.shape
-    of_row, of_column = np.full(height, _NONE), np.full(width, _NONE)
+    of_row = np.full(height, _NONE)
+    of_column = np.full(width, _NONE)
     for row in range(height):
-        low, high = height, _NONE - 1
+        low = height
+        high = _NONE - 1
         for column in range(width):
-            present, label = matrix[row, column] != 0, of_column[column]
+            present = matrix[row, column] != 0
+            label = of_column[column]
             low = min(low, label if present else height)
             high = max(high, label if present else _NONE - 1)
         if low == high != _NONE:
@@ -40,7 +43,8 @@ def find_blocks(matrix: Array) -> list[tuple[Array, Array]]:
 @compiled
 def _join(entries: Array, row: int, of_row: Array, of_column: Array) -> int:
     """Label all that a row touches with its number, and return how many columns that is."""
-    touched, count = np.zeros(len(of_row) + 1, dtype=np.bool_), 0
+    touched = np.zeros(len(of_row) + 1, dtype=np.bool_)
+    count = 0
     for column in range(len(entries)):
         if entries[column] != 0 and of_column[column] != _NONE:
             touched[of_column[column]] = True
@@ -56,7 +60,8 @@ def _join(entries: Array, row: int, of_row: Array, of_column: Array) -> int:
 
 @compiled
 def _where(labels: Array, label: int) -> Array:
-    found, count = np.empty(len(labels), dtype=np.intp), 0
+    found = np.empty(len(labels), dtype=np.intp)
+    count = 0
     for index in range(len(labels)):
         found[count] = index
         count += labels[index] == label
@@ -89,7 +94,8 @@ def product(left: Array, right: Array) -> Array:
     blocks = find_blocks(right)
     if len(blocks) == 1:
         return np.dot(left, right)  # type: ignore[no-any-return]
-    total, used = np.zeros((len(left), right.shape[1])), np.empty(len(left), dtype=np.intp)
+    total = np.zeros((len(left), right.shape[1]))
+    used = np.empty(len(left), dtype=np.intp)
     for inner, columns in blocks:
         for row in range(len(left)):
             used[row] = 0

@@ -45,24 +45,33 @@ def truncate(matrix: Array, cutoff: float, max_rank: int) -> tuple[Array, Array,
     Also returns the relative weight dropped (a squared norm), and whether `max_rank` made it
     drop more than the cutoff allows.
     """
-    total, parts = squared_norm(matrix), []
-    allowed, lost, squares, rank = cutoff**2 * total, 0.0, np.empty(len(matrix)), 0
+    total = squared_norm(matrix)
+    parts = []
+    allowed = cutoff**2 * total
+    lost = 0.0
+    squares = np.empty(len(matrix))
+    rank = 0
     for rows, columns in find_blocks(matrix):
         share = allowed / 2 * len(rows) / len(matrix)
         basis, rest, missed = _dominant(gather(matrix, rows, columns), share, cutoff >= ONE_PASS)
         parts.append((rows, columns, basis, rest))
         for index in range(len(rest)):
             squares[rank + index] = squared_norm(rest[index : index + 1])
-        lost, rank = lost + missed, rank + len(rest)
-    squares, kept, capped = squares[:rank], np.ones(rank, dtype=np.bool_), False
+        lost = lost + missed
+        rank = rank + len(rest)
+    squares = squares[:rank]
+    kept = np.ones(rank, dtype=np.bool_)
+    capped = False
     while rank > 1:
         least = squares.argmin()
         if lost + squares[least] > allowed:
             if rank <= max_rank:
                 break
             capped = True
-        lost, rank = lost + squares[least], rank - 1
-        kept[least], squares[least] = False, np.inf
+        lost = lost + squares[least]
+        rank = rank - 1
+        kept[least] = False
+        squares[least] = np.inf
     basis, rest = _assembled(matrix.shape, parts, kept, total)
     return basis, rest, lost / total if total else 0.0, capped
 
@@ -79,9 +88,11 @@ def _assembled(
     for part in parts:
         for _ in range(len(part[2])):
             count, rank = count + 1, rank + kept[count]
-    basis, rest = np.zeros((max(rank, 1), shape[0])), np.zeros((max(rank, 1), shape[1]))
+    basis = np.zeros((max(rank, 1), shape[0]))
+    rest = np.zeros((max(rank, 1), shape[1]))
     # An overflow must show in the remainder.
-    basis[0, 0], rest[0, 0] = rank == 0, 0 * total
+    basis[0, 0] = rank == 0
+    rest[0, 0] = 0 * total
     count = rank = 0
     for rows, columns, vectors, remainder in parts:
         for index in range(len(vectors)):
@@ -95,8 +106,10 @@ def _assembled(
 @compiled
 def _dominant(block: Array, allowed: float, rough: bool) -> tuple[Array, Array, float]:
     """A basis that misses at most the weight `allowed`, the remainder, and what it does miss."""
-    basis, rank = np.empty((min(block.shape), len(block))), 0
-    residue, missed = block, squared_norm(block)
+    basis = np.empty((min(block.shape), len(block)))
+    rank = 0
+    residue = block
+    missed = squared_norm(block)
     rest = np.empty((0, block.shape[1]))
     while (missed > allowed or not rank) and rank < len(basis):
         least = allowed if rough else max(allowed, ONE_PASS**2 * missed)
@@ -113,7 +126,8 @@ def _dominant(block: Array, allowed: float, rough: bool) -> tuple[Array, Array, 
         basis_so_far = _orthonormal(basis[: rank + added], rank, rough)
         if len(basis_so_far) == rank:
             break
-        rest, rank = np.dot(basis_so_far, block), len(basis_so_far)
+        rest = np.dot(basis_so_far, block)
+        rank = len(basis_so_far)
         if rough:
             return basis_so_far, rest, max(missed - squared_norm(rest), 0.0)
         residue = np.dot(basis_so_far.T, rest)
@@ -140,11 +154,15 @@ def _gram(rows: Array) -> Array:
 @compiled
 def _pivoted_cholesky(gram: Array, allowed: float, factor: Array) -> Array:
     """Fill the rows of `factor` until they miss at most `allowed` of the trace; give the pivots."""
-    size, left, pivots = len(gram), np.empty(len(gram)), np.empty(len(factor), dtype=np.intp)
+    size = len(gram)
+    left = np.empty(len(gram))
+    pivots = np.empty(len(factor), dtype=np.intp)
     for i in range(size):
         left[i] = gram[i, i]
     for rank in range(len(factor)):
-        pivot, trace, row = 0, 0.0, factor[rank]
+        pivot = 0
+        trace = 0.0
+        row = factor[rank]
         for i in range(size):
             trace += left[i]
             pivot = i if left[i] > left[pivot] else pivot
@@ -157,7 +175,8 @@ def _pivoted_cholesky(gram: Array, allowed: float, factor: Array) -> Array:
         for i in range(size):
             row[i] *= scale
             left[i] = max(left[i] - row[i] ** 2, 0.0)
-        left[pivot], pivots[rank] = 0, pivot
+        left[pivot] = 0
+        pivots[rank] = pivot
     return pivots
 
 
@@ -166,12 +185,19 @@ def _subtract(row: Array, vectors: Array, amounts: Array) -> None:
     """row −= amounts @ vectors, four vectors at a time, which saves stores."""
     whole = len(vectors) // 4 * 4
     for k in range(0, whole, 4):
-        a, b, c, d = amounts[k], amounts[k + 1], amounts[k + 2], amounts[k + 3]
-        w, x, y, z = vectors[k], vectors[k + 1], vectors[k + 2], vectors[k + 3]
+        a = amounts[k]
+        b = amounts[k + 1]
+        c = amounts[k + 2]
+        d = amounts[k + 3]
+        w = vectors[k]
+        x = vectors[k + 1]
+        y = vectors[k + 2]
+        z = vectors[k + 3]
         for i in range(len(row)):
             row[i] -= a * w[i] + b * x[i] + c * y[i] + d * z[i]
     for k in range(whole, len(vectors)):
-        a, w = amounts[k], vectors[k]
+        a = amounts[k]
+        w = vectors[k]
         for i in range(len(row)):
             row[i] -= a * w[i]
 
@@ -187,7 +213,8 @@ def _orthonormal(vectors: Array, done: int, rough: bool) -> Array:
     for index in range(done, len(vectors)):
         if done == vectors.shape[1]:
             break
-        row, own = vectors[done], vectors[done : done + 1]
+        row = vectors[done]
+        own = vectors[done : done + 1]
         for i in range(len(row)):
             row[i] = vectors[index, i]
         first = before = length = math.sqrt(squared_norm(own))
@@ -199,7 +226,8 @@ def _orthonormal(vectors: Array, done: int, rough: bool) -> Array:
                     overlap += vectors[k, i] * row[i]
                 overlaps[k] = overlap
             _subtract(row, vectors[:done], overlaps)
-            before, length = length, math.sqrt(squared_norm(own))
+            before = length
+            length = math.sqrt(squared_norm(own))
             if length > 0.5 * before:
                 for i in range(len(row)):
                     row[i] /= length
@@ -212,18 +240,21 @@ def _orthonormal(vectors: Array, done: int, rough: bool) -> Array:
 def _inverse_cholesky(gram: Array) -> Array:
     """The triangular matrix that makes vectors orthonormal; empty if they are nearly dependent."""
     size = len(gram)
-    inverse, overlaps = np.zeros((size, size)), np.empty(size)
+    inverse = np.zeros((size, size))
+    overlaps = np.empty(size)
     for row in range(size):
         left = gram[row, row]
         for k in range(row):
             overlap = 0.0
             for i in range(size):
                 overlap += inverse[k, i] * gram[row, i]
-            overlaps[k], left = overlap, left - overlap**2
+            overlaps[k] = overlap
+            left = left - overlap**2
         inverse[row, row] = 1
         _subtract(inverse[row], inverse[:row], overlaps)
         # Different lengths do no harm, so the condition is that of unit vectors.
-        growth, scale = 0.0, left**-0.5
+        growth = 0.0
+        scale = left**-0.5
         for i in range(row + 1):
             inverse[row, i] *= scale
             growth += inverse[row, i] ** 2 * gram[i, i]

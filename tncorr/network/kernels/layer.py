@@ -38,16 +38,23 @@ def apply_layer(
     the largest bond kept; and whether `max_bond` was too small.
     """
     tensors = []
-    block, site, offset = np.ones((1, 1)), 0, 0
-    log_norm, dropped, largest, capped = 0.0, 0.0, 1, False
+    block = np.ones((1, 1))
+    site = 0
+    offset = 0
+    log_norm = 0.0
+    dropped = 0.0
+    largest = 1
+    capped = False
     while site < len(shapes):
         gated = first <= site < first + width * len(gates)
-        left, stop = len(block), site + (width if gated else 1)
+        left = len(block)
+        stop = site + (width if gated else 1)
         for index in range(site, stop):
             bond, size, right = shapes[index]
             end = offset + bond * size * right
             tensor = entries[offset:end].reshape((bond, -1))
-            block, offset = product(block.reshape((-1, bond)), tensor), end
+            block = product(block.reshape((-1, bond)), tensor)
+            offset = end
         if gated:
             opened = block.reshape((left, -1, shapes[stop - 1, 2]))
             block = _acted(matrices, gates[(site - first) // width], opened).reshape((left, -1))
@@ -56,7 +63,8 @@ def apply_layer(
             if index < stop - 1:
                 cutoff = cutoffs[min(min(matrix.shape), len(cutoffs) - 1)]
                 basis, block, weight, short = truncate(matrix, cutoff, max_bond)
-                dropped, largest = dropped + weight, max(largest, len(block))
+                dropped = dropped + weight
+                largest = max(largest, len(block))
                 capped |= short
             else:
                 basis, block = orthogonalise(matrix, cutoffs[0] > ONE_PASS / 30)
@@ -65,20 +73,23 @@ def apply_layer(
         norm = math.sqrt(squared_norm(block))
         if norm > 0:
             block = block / norm
-        log_norm, site = log_norm + np.log(norm), stop
+        log_norm = log_norm + np.log(norm)
+        site = stop
     return tensors, log_norm, dropped, largest, capped
 
 
 @compiled
 def _acted(matrices: Array, gate: Array, block: Array) -> Array:
     """A gate on the middle axis of a block."""
-    (offset, count, pieces), size = gate, block.shape[1]
+    (offset, count, pieces) = gate
+    size = block.shape[1]
     for start in range(offset, offset + count * size**2, size**2):
         matrix = matrices[start : start + size**2].reshape((size, size))
         if not pieces:
             block = _times(matrix, block)
         for _ in range(pieces):
-            term, total = block, block.copy().reshape((1, -1))
+            term = block
+            total = block.copy().reshape((1, -1))
             least = EPSILON**2 * squared_norm(total)
             for power in range(1, _SERIES_TERMS + 1):
                 term = _times(matrix, term)

@@ -28,7 +28,8 @@ def sandwiches(
     Each row of `spans` has an insertion's first site, its stop, and its first row in `core_table`.
     A core is a matrix from (left bond, in) to (out, right bond). Sites count from the window's.
     """
-    count, offset = len(top_shapes), 0
+    count = len(top_shapes)
+    offset = 0
     above = []
     below = []
     for site in range(count):
@@ -37,7 +38,8 @@ def sandwiches(
         above.append(tops[offset : offset + a * size * c].reshape(a * size, c))
         below.append(bottoms[start : start + b * size * d].reshape(b, size * d))
         offset += a * size * c
-    lefts, rights = [left], [right]
+    lefts = [left]
+    rights = [right]
     for site in range(left_until):
         opened = (lefts[-1] @ below[site]).reshape(len(above[site]), -1)
         lefts.append(above[site].T @ opened)
@@ -48,7 +50,8 @@ def sandwiches(
     for index, (first, stop, row) in enumerate(spans):
         environment = lefts[first]
         for site in range(first, stop):
-            (start, outs, ins), a = core_table[row + site - first], top_shapes[site, 0]
+            (start, outs, ins) = core_table[row + site - first]
+            a = top_shapes[site, 0]
             core = cores[start : start + outs * ins].reshape(outs, ins)
             opened = environment.reshape(-1, len(below[site])) @ below[site]
             acted = _on_middle(core, opened.reshape(a, ins, opened.size // (a * ins)))

@@ -42,7 +42,8 @@ def carry(
             block = matrix.reshape(gates[span].shape) @ block
         vector.set_centre(index, ahead(block))
         if index != goal:
-            (left, _, right), size = block.shape, sizes.pop(0)
+            (left, _, right) = block.shape
+            size = sizes.pop(0)
             apart = ahead(vector.tensors[index]).reshape(left, levels, size, -1).swapaxes(1, 2)
             basis, rest = vector.factor(apart.reshape(left * size, -1), truncation)
             vector.tensors[index] = ahead(basis.reshape(left, size, -1))

@@ -44,18 +44,22 @@ class Clusters:
 
     def error(self, scheme: Scheme, duration: float, doublings: int, limit: float) -> float:
         """The most that 2**doublings steps err by on the way; infinity once it passes `limit`."""
-        picture, step, worst = self._picture, duration / 2**doublings, 0.0
+        picture = self._picture
+        step = duration / 2**doublings
+        worst = 0.0
         for first in self._distinct:
             before, after = (np.eye(len(picture.site(site))) for site in (first, first + 2))
             generator = kron(picture.generator(first), after) + kron(
                 before, picture.generator(first + 1)
             )
             exact = expm(step * (generator - kron(kron(before, picture.site(first + 1)), after)))
-            split, clocks = np.eye(len(exact)), [0.0, 0.0]
+            split = np.eye(len(exact))
+            clocks = [0.0, 0.0]
             # Steps backward in time overflow under strong damping, which fails the comparison.
             with np.errstate(all="ignore"):
                 for part, length in scheme.layers(2, 1):
-                    lead, shared = clocks[part] - clocks[1 - part], (bool(part), not part)
+                    lead = clocks[part] - clocks[1 - part]
+                    shared = (bool(part), not part)
                     gate = picture.gate(first + part, length * step, lead, shared)
                     split = (kron(before, gate) if part else kron(gate, after)) @ split
                     clocks[part] += length * step
@@ -63,5 +67,7 @@ class Clusters:
                     error = _CHAIN_FACTOR * float(np.linalg.norm(split - exact, axis=1).max())
                     if not error <= limit:
                         return math.inf
-                    worst, split, exact = max(worst, error), split @ split, exact @ exact
+                    worst = max(worst, error)
+                    split = split @ split
+                    exact = exact @ exact
         return worst

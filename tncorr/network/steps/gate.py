@@ -26,7 +26,9 @@ class Gate:
     """
 
     def __init__(self, sizes: Sequence[int], matrices: Sequence[Array], formed: bool) -> None:
-        self._sizes, self._matrices, self._pieces = tuple(sizes), matrices, 0
+        self._sizes = tuple(sizes)
+        self._matrices = matrices
+        self._pieces = 0
         self._flat: dict[bool, Array] = {}
         dimension = len(matrices[0])
         self._columns_left = _FORMING_COLUMNS * dimension * (dimension > _ALWAYS_FORMED)
@@ -37,7 +39,8 @@ class Gate:
     def matrix(self) -> Array:
         if self._pieces:
             self._matrices = [reduce(np.matmul, map(expm, self._matrices[::-1]))]
-            self._pieces, self._flat = 0, {}
+            self._pieces = 0
+            self._flat = {}
         return self._matrices[0]
 
     def packed(self, mirrored: bool, columns: int) -> tuple[Array, int, int]:

@@ -86,7 +86,10 @@ class Exponentials:
     def __init__(
         self, row: GateRow, backward: bool, weight: float, sources: Sequence[Source] = ()
     ) -> None:
-        self.row, self.backward, self.weight, self.sources = row, backward, weight, sources
+        self.row = row
+        self.backward = backward
+        self.weight = weight
+        self.sources = sources
         self._fed: dict[int, list[tuple[int, Coupling, Realised[Array]]]] = {}
         self.carried = next((source for source in sources if source.is_carried(row.width)), None)
         """The source whose ancilla every gate finds on its first site."""
@@ -121,7 +124,9 @@ class Exponentials:
         `lead`, their clock's start ahead of their neighbours', matters only to `InteractionGates`.
         """
         if self._bytes > _CACHE_BYTES:
-            self._cache, self._layers, self._bytes = {}, {}, 0
+            self._cache = {}
+            self._layers = {}
+            self._bytes = 0
         key = positions, duration, clock * self._driven
         if key not in self._layers:
             self._layers[key] = [self.gate(position, clock, duration) for position in positions]
@@ -142,7 +147,8 @@ class Exponentials:
                 if kind not in self._static:
                     self._static[kind] = self.matrix(position, clock)
                 matrices = [self._static[kind]]
-            dims, levels = self.row.sites(position).values(), self._levels(position)
+            dims = self.row.sites(position).values()
+            levels = self._levels(position)
             sizes = [dim**2 * count for dim, count in zip(dims, levels, strict=True)]
             self._cache[key] = Gate(sizes, [duration * m for m in matrices], formed=False)
             self._bytes += 3 * len(matrices) * matrices[0].nbytes + 1000

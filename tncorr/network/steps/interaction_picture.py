@@ -29,7 +29,8 @@ class InteractionPicture:
         self._modes = cache(lambda site: np.linalg.eig(self.site(site)))
 
     def _site(self, site: int) -> Array:
-        spans, channels = self.row.lindbladian.spans, self.row.lindbladian.channels
+        spans = self.row.lindbladian.spans
+        channels = self.row.lindbladian.channels
         own = [channels[index] for index in np.flatnonzero((spans == site).all(axis=1))]
         matrix = local_matrix(own, {site: self.row.dims[site]})
         matrix[0] = 0
@@ -74,12 +75,10 @@ class InteractionGates:
     """Those gates for one direction of time, in the weighted basis."""
 
     def __init__(self, picture: InteractionPicture, backward: bool, weight: float) -> None:
-        self.row, self._picture, self._backward, self._weight = (
-            picture.row,
-            picture,
-            backward,
-            weight,
-        )
+        self.row = picture.row
+        self._picture = picture
+        self._backward = backward
+        self._weight = weight
         self._cache: dict[Hashable, Gate] = {}
 
     def layer(self, positions: range, clock: float, duration: float, lead: float) -> list[Gate]:

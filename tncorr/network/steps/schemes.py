@@ -19,13 +19,15 @@ class Scheme:
 
     def layers(self, parts: int, steps: int) -> Iterator[tuple[int, float]]:
         """Each layer's part and its length in steps. Neighbouring layers of one part are joined."""
-        current, length = 0, 0.0
+        current = 0
+        length = 0.0
         for _ in range(steps):
             for index, fraction in enumerate(self.fractions):
                 for part in reversed(range(parts)) if index % 2 else range(parts):
                     if part != current:
                         yield current, length
-                        current, length = part, 0.0
+                        current = part
+                        length = 0.0
                     length += fraction
         yield current, length
 

@@ -40,7 +40,8 @@ class TaylorSeries:
         acting, identity = np.tensordot(selector[0, :, 0], head, 1)[:, None]
         self._keep_sum = as_matrix(mpo.with_spectator(identity, np.diag([1, 0])))
         self._add_term = as_matrix(mpo.with_spectator(acting, np.array([[0, 1], [0, 1]])))
-        self._tail, self._sites = list(map(as_matrix, tail)), range(generator.first, generator.stop)
+        self._tail = list(map(as_matrix, tail))
+        self._sites = range(generator.first, generator.stop)
 
     def step(
         self,
@@ -72,7 +73,8 @@ class TaylorSeries:
             head = self._keep_sum + duration * self._unit / power * self._add_term
             multiply_compressed([head, *self._tail], stack, truncation, test_state)
             if order is None:
-                before, term = term, float(np.linalg.norm(stack.tensors[0][:, size:]))
+                before = term
+                term = float(np.linalg.norm(stack.tensors[0][:, size:]))
                 # Where the terms fall fast, the next one can be foreseen.
                 following = term * min(1.0, _MARGIN * term / before) if power > 1 else term
                 if following <= max(stack.relative(truncation.cutoff), 1e-15):

@@ -46,8 +46,10 @@ def trotter_steps(
 ) -> Iterator[float]:
     """Evolve `vector` in place from `start` to `stop`, yielding the time after each layer."""
     # Steps that differ only by rounding share their gates.
-    step, sign = float(f"{abs(stop - start) / steps:.14e}"), math.copysign(1, stop - start)
-    width, allowed = gates.row.width, bounds.allowed
+    step = float(f"{abs(stop - start) / steps:.14e}")
+    sign = math.copysign(1, stop - start)
+    width = gates.row.width
+    allowed = bounds.allowed
     # Each part keeps its own clock, which preserves the scheme's order under a drive.
     # One site gets a second, empty part; otherwise all its layers would be joined into one.
     clocks = [0.0] * max(width, 2)
@@ -62,7 +64,8 @@ def trotter_steps(
             low + (part - low) % width, min(vector.stop, allowed.stop - width + 1), width
         )
         if positions and part < width:
-            clock, lead = start + sign * step * clocks[part], clocks[part] - clocks[part - 1]
+            clock = start + sign * step * clocks[part]
+            lead = clocks[part] - clocks[part - 1]
             layer = gates.layer(positions, clock, length * step, lead * step)
             if carried:
                 _carry_through(vector, carried.levels, positions, layer, truncation)
@@ -72,7 +75,8 @@ def trotter_steps(
         clocks[part] += length
         if min(clocks) >= 1:
             # Counting from the last whole step keeps the leads equal from step to step.
-            start, clocks = start + sign * step, [round(clock - 1, 14) for clock in clocks]
+            start = start + sign * step
+            clocks = [round(clock - 1, 14) for clock in clocks]
         yield start + sign * step * clocks[part]
     if carried:
         carry(vector, carried.levels, carried.host - vector.first, truncation, {})
@@ -95,17 +99,23 @@ def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: T
 
     width = positions.step
     vector.cover(positions[0], positions[-1] + width)
-    first, stop = positions[0] - vector.first, positions[-1] + width - vector.first
+    first = positions[0] - vector.first
+    stop = positions[-1] + width - vector.first
     if mirrored := 2 * vector.centre >= len(vector.tensors):
         vector.move_centre(max(vector.centre, stop - width))
-        tensors, first, layer = _mirror(vector.tensors), len(vector.tensors) - stop, layer[::-1]
+        tensors = _mirror(vector.tensors)
+        first = len(vector.tensors) - stop
+        layer = layer[::-1]
     else:
         vector.move_centre(min(vector.centre, first + width - 1))
         tensors = vector.tensors
-    rows, matrices, offset = {}, [], 0
+    rows = {}
+    matrices = []
+    offset = 0
     for gate, uses in Counter(layer).items():
         flat, count, pieces = gate.packed(mirrored, uses * vector.largest_bond**2 // 2)
-        rows[gate], offset = (offset, count, pieces), offset + len(flat)
+        rows[gate] = (offset, count, pieces)
+        offset = offset + len(flat)
         matrices.append(flat)
     tensors, log_norm, dropped, largest, capped = apply_layer(
         np.concatenate(tensors, axis=None),
@@ -121,7 +131,8 @@ def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: T
     vector.centre = 0 if mirrored else len(tensors) - 1
     vector.rescale(log_norm)
     vector.record_discarded(dropped)
-    vector.largest_bond, vector.capped = max(vector.largest_bond, largest), vector.capped or capped
+    vector.largest_bond = max(vector.largest_bond, largest)
+    vector.capped = vector.capped or capped
 
 
 def _mirror(tensors: list[Array]) -> list[Array]:

@@ -65,7 +65,8 @@ class Binning:
     """Requests as products of readings, and as legs with the filters that this amounts to."""
 
     def __init__(self, record: Record, requests: Sequence[Sequence[Leg]], stationary: bool) -> None:
-        self._record, self._stationary = record, stationary
+        self._record = record
+        self._stationary = stationary
         self._filters: dict[Filter | None, tuple[Filter, Array]] = {}
         self._channel: dict[tuple[Name, Filter], int] = {}
         self.channels: list[Channel] = []
@@ -73,7 +74,9 @@ class Binning:
         self.requests = [self._add(legs, f"request {k}") for k, legs in enumerate(requests)]
 
     def _add(self, legs: Sequence[Leg], label: str) -> list[Leg]:
-        effective, channels, columns = [], [], []
+        effective = []
+        channels = []
+        columns = []
         for index, leg in enumerate(legs):
             ends = self._ends(leg.times, f"leg {index} of {label}")
             if leg.filter not in self._filters:
@@ -97,7 +100,8 @@ class Binning:
 
     def _ends(self, times: Array, label: str) -> Array:
         """The times in units of the bin's width."""
-        dt, bins = self._record.dt, self._record.data.shape[2]
+        dt = self._record.dt
+        bins = self._record.data.shape[2]
         ends = np.rint(times / dt)
         off = np.abs(times / dt - ends) > np.clip(1e-5 * np.abs(ends), 1e-5, 1e-2)
         if off.any():

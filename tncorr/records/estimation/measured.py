@@ -92,7 +92,8 @@ class Measured:
         return parts
 
     def __repr__(self) -> str:
-        entries, requests = len(self.values), len(self._legs)
+        entries = len(self.values)
+        requests = len(self._legs)
         kind = "cumulant" if self.connected else "moment"
         return (
             f"Measured({entries} {kind}{'s' * (entries != 1)} in {requests} "

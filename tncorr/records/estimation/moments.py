@@ -20,7 +20,8 @@ class Polynomials:
     """
 
     def __init__(self, entries: Sequence[Product], connected: bool, stationary: bool) -> None:
-        self._stationary, self._count = stationary, len(entries)
+        self._stationary = stationary
+        self._count = len(entries)
         self._known: dict[Product, int] = {}
         self._terms = [
             (row, [self.index([entry[leg] for leg in block]) for block in partition])
@@ -32,7 +33,10 @@ class Polynomials:
 
     def evaluate(self, means: Array) -> tuple[Array, Any]:
         """The entries, and their sparse Jacobian of shape (entry, product)."""
-        values, rows, columns, slopes = np.zeros(self._count), [], [], []
+        values = np.zeros(self._count)
+        rows = []
+        columns = []
+        slopes = []
         for row, blocks in self._terms:
             coefficient = (-1) ** (len(blocks) - 1) * math.factorial(len(blocks) - 1)
             factors = means[blocks].tolist()

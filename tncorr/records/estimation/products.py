@@ -29,9 +29,11 @@ class FixedProducts:
         self._factors = np.full((max(map(len, products)), len(products)), len(readings))
         for column, product in enumerate(products):
             self._factors[: len(product), column] = [row[reading] for reading in product]
-        weights, samples = [], []
+        weights = []
+        samples = []
         for channel, bin in readings:
-            (detectors, gains), own = channels[channel].signal, channels[channel].weights[: bin + 1]
+            (detectors, gains) = channels[channel].signal
+            own = channels[channel].weights[: bin + 1]
             newest = np.array(detectors) * data.shape[2] + bin
             weights.append(np.outer(gains, own).ravel())
             samples.append((newest[:, None] - np.arange(len(own))).ravel())
@@ -66,7 +68,9 @@ class SlidingProducts:
     def __init__(
         self, data: Array, channels: Sequence[Channel], products: Sequence[Product], centred: bool
     ) -> None:
-        self._data, self._channels, self._products = data, channels, products
+        self._data = data
+        self._channels = channels
+        self._products = products
         self._means = np.zeros(data.shape[1])
         if centred:
             totals = sum(piece.sum(axis=(0, 2), dtype=float) for _, _, piece in pieces(data))
@@ -127,7 +131,8 @@ class SlidingProducts:
     def _filtered(self, rows: Array, channel: Channel, start: int, stop: int) -> Array:
         """A channel from bin start to stop; zero where its filter reaches back beyond the shot."""
         memory = len(channel.weights) - 1
-        series, first = np.zeros((len(rows), stop - start)), max(start, memory)
+        series = np.zeros((len(rows), stop - start))
+        first = max(start, memory)
         if first < stop:
             samples = channel.signal.read(lambda detector: rows[:, detector, first - memory : stop])
             samples -= self._mean(channel)

@@ -22,9 +22,11 @@ from tncorr.records.record import SAMPLES_AT_ONCE, Record, release
 from tncorr.signals.statistics.polyspectrum import parse_frequencies
 from tncorr.signals.sums import NameLike, Names, weights_of, written
 
-_FEWEST_GROUPS, _MOST_GROUPS = 4, 400
+_FEWEST_GROUPS = 4
+_MOST_GROUPS = 400
 """The scatter of the groups' estimates gives the covariance."""
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 128
+_SMALLEST_BLOCK = 16
+_LARGEST_BLOCK = 128
 """k-statistics of fewer segments waste data, and those of more take memory and gain nothing."""
 _ENTRIES_AT_ONCE = 1024
 _MOST_LAGS = 100_000
@@ -43,8 +45,13 @@ class MeasuredSpectrum(Measured):
         groups: Array,
     ) -> None:
         self.stationary = self.connected = True
-        self._names, self.omega, self._window, self._dt = names, frozen(omega), window, dt
-        self._shapes, self._groups, self._freedom = [shape], groups, len(groups) - 1
+        self._names = names
+        self.omega = frozen(omega)
+        self._window = window
+        self._dt = dt
+        self._shapes = [shape]
+        self._groups = groups
+        self._freedom = len(groups) - 1
         self.values = frozen(groups.mean(axis=0))
         self.error = frozen(groups.std(axis=0, ddof=1) / math.sqrt(len(groups)))
 
@@ -55,7 +62,8 @@ class MeasuredSpectrum(Measured):
 
     @property
     def _lags(self) -> list[Array]:
-        bins, order = len(self._window), self.omega.shape[1]
+        bins = len(self._window)
+        order = self.omega.shape[1]
         if order > 1 and (2 * bins) ** order > _MOST_LAGS:
             raise ValueError(
                 f"the theory of this spectrum needs {(2 * bins) ** order:.2g} binned cumulants, "
@@ -83,15 +91,18 @@ class MeasuredSpectrum(Measured):
         return np.asarray(real + 1j * imaginary if np.iscomplexobj(self.values) else real)
 
     def _real_form(self) -> tuple[Measured, Array]:
-        lags, window = np.array(self._lags), self._window
+        lags = np.array(self._lags)
+        window = self._window
         require_memory(48 * lags.shape[1] * len(self.omega), "this fit", "use fewer frequencies")
-        padded, overlaps = np.pad(window, len(window)), np.zeros(lags.shape[1])
+        padded = np.pad(window, len(window))
+        overlaps = np.zeros(lags.shape[1])
         for position, height in enumerate(window, len(window)):
             overlaps += height * padded[position + lags].prod(axis=0)
         overlaps *= self._dt ** len(lags) / (window ** (len(lags) + 1)).sum()
         matrix = np.exp(1j * self._dt * self.omega @ lags) * overlaps
         parts = np.hstack([self._groups.real, self._groups.imag])[:, self._kept]
-        values, covariance = parts.mean(axis=0), np.atleast_2d(np.cov(parts.T))
+        values = parts.mean(axis=0)
+        covariance = np.atleast_2d(np.cov(parts.T))
         data = Measured([[("", np.zeros(len(values)))]], values, covariance=covariance / len(parts))
         data._freedom = self._freedom
         return data, np.vstack([matrix.real, matrix.imag])[self._kept]
@@ -168,12 +179,14 @@ def _estimates(
         angles, index = np.unique((omega[:, own] * record.dt).round(13), return_inverse=True)
         require_memory(32 * len(window) * len(angles), "this spectrum", "use fewer frequencies")
         wave = record.dt * window[:, None] * np.exp(1j * np.outer(np.arange(len(window)), angles))
-        waves[signal], columns[:, own] = wave.view(float), offset + index.reshape(len(omega), -1)
+        waves[signal] = wave.view(float)
+        columns[:, own] = offset + index.reshape(len(omega), -1)
         offset += len(angles)
     count = min(max(total // _SMALLEST_BLOCK, _FEWEST_GROUPS), _MOST_GROUPS)
     largest = max(2 * _SMALLEST_BLOCK, min(_LARGEST_BLOCK, SAMPLES_AT_ONCE // len(window)))
     blocks = count * math.ceil(total / count / largest)
-    groups, per_shot = np.zeros((count, len(omega)), dtype=complex), total // len(record.data)
+    groups = np.zeros((count, len(omega)), dtype=complex)
+    per_shot = total // len(record.data)
     segments = record.data[..., : per_shot * len(window)].reshape(
         *record.data.shape[:2], per_shot, -1
     )

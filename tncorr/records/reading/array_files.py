@@ -117,12 +117,11 @@ def tdms_variables(path: Path) -> Variables:
     variables = {}
     for group in file.groups():
         for channel in group.channels():
-            values, given = (
-                channel[:],
-                {**file.properties, **group.properties, **channel.properties},
-            )
+            values = channel[:]
+            given = {**file.properties, **group.properties, **channel.properties}
             if values.dtype.kind == "M" and len(values):
-                values, given = (values - values[0]) / np.timedelta64(1, "s"), {"unit": "s"}
+                values = (values - values[0]) / np.timedelta64(1, "s")
+                given = {"unit": "s"}
             kept = {k: v for k, v in given.items() if not k.startswith("NI_")}
             variables[f"{group.name}/{channel.name}"] = Variable(values, kept)
     yield variables

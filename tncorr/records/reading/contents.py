@@ -11,7 +11,8 @@ from tncorr.records.reading.labels import is_time, suggests_time
 
 _JITTER = 0.01
 """How far from an even grid a time may lie, in bins."""
-_FEWEST, _SAMPLE = 8, 4096
+_FEWEST = 8
+_SAMPLE = 4096
 """Noise rises for so many samples once in 40,000 tries. Longer series are judged by their start."""
 _IF_TAGS = "If these are the times of clicks, pass tags=True"
 

@@ -38,7 +38,8 @@ class Dialect(NamedTuple):
     def cells(self, line: str) -> list[str]:
         """The line's cells, without notes, settings beside the data, and empty ones at its end."""
         cells: list[str] = []
-        row, notes = self.raw(line), self.notes
+        row = self.raw(line)
+        notes = self.notes
         for column, cell in enumerate(row):
             value = column - 1 in notes and row[column - 1] and not is_number(row[column - 1])
             title = cell and not cells and not {0, 1} <= notes
@@ -78,7 +79,8 @@ def decoded(content: bytes) -> str:
 
 def candidates(lines: Sequence[str], decimal: str | None) -> list[Dialect]:
     """The dialects under which most of the last lines are numbers: one, or two for `1,25`."""
-    sample, scores = lines[-_SAMPLE:], {}
+    sample = lines[-_SAMPLE:]
+    scores = {}
     for separator in "\t;|, ":
         if not any(separator in line.strip() for line in sample) and separator != " ":
             continue

@@ -20,9 +20,11 @@ class _Lazy:
     """A dataset or one of its fields, read when needed and mapped if that changes no value."""
 
     def __init__(self, dataset: Any, field: str | None = None) -> None:
-        self._dataset, self._field = dataset, field
+        self._dataset = dataset
+        self._field = field
         kind = dataset.dtype[field] if field else dataset.dtype
-        self.dtype, self.shape = kind.base, dataset.shape + kind.shape
+        self.dtype = kind.base
+        self.shape = dataset.shape + kind.shape
         self.size = int(np.prod(self.shape))
 
     def __len__(self) -> int:
@@ -110,7 +112,8 @@ def _from_matlab(dataset: Any) -> Array:
     """As MATLAB shows it, which stores the axes in reverse. Rows and columns become lists."""
     if "MATLAB_empty" in dataset.attrs:
         return np.array("")
-    array, kind = np.asanyarray(_Lazy(dataset)).T, dataset.attrs["MATLAB_class"]
+    array = np.asanyarray(_Lazy(dataset)).T
+    kind = dataset.attrs["MATLAB_class"]
     if kind == b"char":
         return np.array(["".join(map(chr, row)).rstrip() for row in array]).squeeze()
     if kind == b"cell":

@@ -21,12 +21,15 @@ def binned(series: Mapping[str, Array], names: tuple[str, ...] | None, dt: float
     if not series:
         raise ValueError("it holds no list of click times")
     if (channel := _channel(series)) is None:
-        clicks, ordered = dict(series), False
+        clicks = dict(series)
+        ordered = False
     else:
-        times, channels = series[_time(series, channel)], series[channel]
+        times = series[_time(series, channel)]
+        channels = series[channel]
         if len(times) != len(channels) or (channels % 1).any():
             raise ValueError(f"{channel!r} must hold one whole number for each of the times")
-        clicks, ordered = {str(int(c)): times[channels == c] for c in np.unique(channels)}, True
+        clicks = {str(int(c)): times[channels == c] for c in np.unique(channels)}
+        ordered = True
         if names and all(name.lstrip("-").isdigit() for name in names) and set(names) - {*clicks}:
             raise ValueError(
                 f"names={list(names)} has a channel without clicks: it has {[*clicks]}"

@@ -84,8 +84,11 @@ def _mostly_numbers(cells: list[str]) -> bool:
 
 
 def table_contents(table: Table, names: tuple[str, ...] | None) -> Contents:
-    columns, header, series = table.columns, table.header, table.values.T
-    stated, time = stated_step(table.settings), None
+    columns = table.columns
+    header = table.header
+    series = table.values.T
+    stated = stated_step(table.settings)
+    time = None
     by_name = bool(header and names and all(position(n, header.labels) is not None for n in names))
     if header:
         time = find_time(header.labels, header.units, list(series), names)
@@ -122,7 +125,8 @@ def _unlabelled_time(
     table: Table, columns: list[int], names: Sequence[str] | None, stated: float | None
 ) -> int | None:
     """The first column, if it moves by the stated step, or is the one too many."""
-    first, header = table.values[:, columns[0]], table.header
+    first = table.values[:, columns[0]]
+    header = table.header
     if stated and is_ramp(first, stated):
         return columns[0]
     spare = names and len(names) == len(columns) - 1 and (not header or header.commented)
@@ -164,7 +168,8 @@ def _is_row(cells: list[str], dialect: Dialect) -> bool:
 
 
 def _body(lines: list[str], numbers: list[int], dialect: Dialect, decimal: str | None) -> Array:
-    mark, separator = decimal or decimal_mark(lines, numbers, dialect), dialect.separator
+    mark = decimal or decimal_mark(lines, numbers, dialect)
+    separator = dialect.separator
     if not dialect.notes and (separator != "," or mark == "."):
         other = "." if mark == "," else ","
         plain = [line.rstrip(separator + " ").replace(mark, ".") for line in lines]
@@ -179,7 +184,8 @@ def _body(lines: list[str], numbers: list[int], dialect: Dialect, decimal: str |
 
 
 def _row(line: str, number: int, dialect: Dialect, mark: str) -> list[float]:
-    cells, values = dialect.cells(line), []
+    cells = dialect.cells(line)
+    values = []
     for column, cell in enumerate(cells, 1):
         place = f"line {number}, column {column}"
         if is_missing(cell) or (is_number(cell) and np.isinf(float(cell.replace(",", ".")))):

@@ -20,7 +20,8 @@ from tncorr.records.reading.labels import (
     stated_step,
 )
 
-_FACTORS, _OFFSETS = ("scalefactor", "conversion"), ("addoffset",)
+_FACTORS = ("scalefactor", "conversion")
+_OFFSETS = ("addoffset",)
 _REFERENCES = "yreference", "yref", "yoff"
 """A sample stands for (sample − reference) × factor + offset."""
 _INTEGER_FACTORS = "yinc", "yincrement", "ymult", "scale", "yscale", "slope", "lsb"
@@ -121,13 +122,15 @@ def assembled(
     if not signals:
         raise ValueError(f"it holds no array of signals, only {list(variables)}")
     # The scales of the group around it are the signals'.
-    keys, times = list(signals), None if time is None else np.ravel(arrays[time].array)
+    keys = list(signals)
+    times = None if time is None else np.ravel(arrays[time].array)
     whole = "data" if "data" in keys else keys[0] if len(keys) == 1 else None
     by_name = bool(names) and all(position(name, keys) is not None for name in names or ())
     if whole is None or (by_name and _rank(signals[whole]) < 3):
         data, names, used = _stacked(signals, names, ordered, time, times)
     else:
-        used, given = [signals[whole]], signals[whole].attributes.get("names")
+        used = [signals[whole]]
+        given = signals[whole].attributes.get("names")
         given = variables["names"].array if "names" in variables else given
         stored = None if given is None else tuple(map(as_text, np.ravel(given)))
         data = _oriented(whole, signals[whole], time, times)
@@ -182,7 +185,8 @@ def _signals(arrays: Mapping[str, Variable], names: tuple[str, ...] | None) -> d
 
 def _oriented(label: str, variable: Variable, time: str | None, times: Array | None) -> Array:
     """The values with time along the last axis, and named shots along the first."""
-    array, axes = variable.values(label), list(variable.axes)
+    array = variable.values(label)
+    axes = list(variable.axes)
     if array.ndim == 1:
         return array
     if all(axes) and axes:
@@ -264,7 +268,8 @@ def _stacked(
             if part.dtype.kind == "c"
             else {name: part}
         )
-    used, parts = [signals[key] for key in keys], list(split.values())
+    used = [signals[key] for key in keys]
+    parts = list(split.values())
     if len(parts) == 1:
         return parts[0][:, None], tuple(split), used
     size = sum(part.nbytes for part in parts)

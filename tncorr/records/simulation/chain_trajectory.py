@@ -58,7 +58,8 @@ class ChainBatch:
 
     def run(self) -> tuple[Array, Truncated]:
         """What perfect detectors would collect in each bin."""
-        kets, random = Kets(list(self.tensors), self.truncation), np.random.default_rng(self.seed)
+        kets = Kets(list(self.tensors), self.truncation)
+        random = np.random.default_rng(self.seed)
         totals = np.zeros((len(self.tensors[0]), len(self.diffusive), self.bins))
         cutoff = max(_MPO_SHARE * self.truncation.cutoff, mpo.EXACT)
         latest: dict[int, tuple[tuple[float, bytes], Operation]] = {}
@@ -70,7 +71,8 @@ class ChainBatch:
                     key = half, factor.coefficients[step].tobytes()
                     if index not in latest or latest[index][0] != key:
                         latest[index] = key, _operation(factor, step, half, cutoff)
-                    choose, channel = None if factor.channel is None else _counted, factor.channel
+                    choose = None if factor.channel is None else _counted
+                    channel = factor.channel
                     outcomes = np.zeros(len(totals))
                     if channel is not None and channel < len(self.diffusive):
                         outcomes = totals[:, channel, first + owner]
@@ -89,7 +91,9 @@ def _operation(factor: Factor, step: int, h: float, cutoff: float) -> Operation:
     c = mpo.compress(mpo.add(*map(Mpo.times, factor.parts, factor.coefficients[step])))
     unit = Mpo(c.first, [mpo.identity_core(core.shape[1]) for core in c.cores])
     if factor.channel is None:
-        order, term, power = 0, h * factor.norm, unit
+        order = 0
+        term = h * factor.norm
+        power = unit
         while term > cutoff / 10:
             order += 1
             term *= h * factor.norm / (order + 1)
@@ -118,7 +122,8 @@ def _counted(h: float, random: np.random.Generator, outcomes: Array, products: A
 
 def _quadrature(h: float, random: np.random.Generator, outcomes: Array, products: Array) -> Array:
     """Draw y = √h x, and add it to `outcomes`. The quadrature x has the vacuum variance 1."""
-    p, root = products.real.T / products.real.trace(axis1=1, axis2=2), math.sqrt(2)
+    p = products.real.T / products.real.trace(axis1=1, axis2=2)
+    root = math.sqrt(2)
     mean = 2 * (p[0, 1] + root * p[1, 2])
     variance = p[0, 0] + 3 * p[1, 1] + 5 * p[2, 2] + 2 * root * p[0, 2] - mean**2
     x = mean + np.sqrt(variance) * random.standard_normal(len(mean))

@@ -31,7 +31,8 @@ from tncorr.states.state import State
 SHOTS_AT_ONCE = 25
 """Enough for the arithmetic to outweigh NumPy's calls."""
 _WIDEST_GATE = 3
-_CUTOFF, _WEAKEST_SHARE = 1e-3, 0.1
+_CUTOFF = 1e-3
+_WEAKEST_SHARE = 0.1
 """The default. It stays below this part of what the weakest bond entangles in half a step, or
 truncation would undo that again and again."""
 _MOST_DISCARDED = 0.01
@@ -46,8 +47,12 @@ class ChainUnravelling:
             raise ValueError("trajectories take steps of order 2: leave order at None")
         if step is not None and method.dt is not None:
             raise ValueError("step and the dt of Trotter are the same setting: give only one")
-        self._model, self._state, self._bins, self._duration = model, state, bins, dt * bins
-        line, dims = timeline(model, 0, dt * bins), model.dims
+        self._model = model
+        self._state = state
+        self._bins = bins
+        self._duration = dt * bins
+        line = timeline(model, 0, dt * bins)
+        dims = model.dims
         groups: list[tuple[Terms, int | None]] = [
             (g, None) for g in _gates(compiled(model).hamiltonian)
         ]
@@ -64,7 +69,8 @@ class ChainUnravelling:
         groups += [((Term(0j),), k) for k, c in enumerate(channel_operators(model)) if not c]
         self._factors = []
         for (terms, channel), norm in zip(groups, norms + [0.0] * len(groups), strict=False):
-            sites, parts = [site for term in terms for site in term.sites] or [0], by_drives(terms)
+            sites = [site for term in terms for site in term.sites] or [0]
+            parts = by_drives(terms)
             operators = [
                 terms_mpo(part, dims, min(sites), max(sites) + 1) for part in parts.values()
             ]
@@ -102,7 +108,8 @@ class ChainUnravelling:
         """What truncation has done, after a warning if that is too much."""
         memory = min(1.0, relaxation_time(compiled(self._model).lindbladian) / self._duration)
         discarded = float(np.sum([each.discarded for each in found], axis=0).max()) / shots
-        cutoff, max_bond = self._truncation.cutoff, self._truncation.max_bond
+        cutoff = self._truncation.cutoff
+        max_bond = self._truncation.max_bond
         if (capped := any(each.capped for each in found)) or discarded * memory > _MOST_DISCARDED:
             cause = (
                 f"max_bond={max_bond} was reached: raise it"
@@ -135,7 +142,8 @@ def _drawn(
     state: State, counts: Sequence[int], random: np.random.Generator
 ) -> Iterator[list[Array]]:
     """The tensors of so many kets at a time, whose mixture is the state."""
-    density, dims = state._density, state.dims
+    density = state._density
+    dims = state.dims
     if isinstance(density, Pure):
         return ([np.tile(t, (count, 1, 1, 1)) for t in density.ket.tensors] for count in counts)
     if isinstance(density, Product):

@@ -30,7 +30,8 @@ class Operation:
     """An MPO whose last bond is open, and numbers the branches."""
 
     def __init__(self, operator: Mpo) -> None:
-        self.mpo, self.sizes = operator, [core.shape[1] for core in operator.cores]
+        self.mpo = operator
+        self.sizes = [core.shape[1] for core in operator.cores]
 
     @cached_property
     def matrices(self) -> Array:
@@ -47,15 +48,20 @@ class Kets:
     """They start in right-canonical gauge, and stay normalised. Methods work in place."""
 
     def __init__(self, tensors: list[Array], truncation: Truncation) -> None:
-        self._tensors, self._truncation, self._centre = tensors, truncation, 0
+        self._tensors = tensors
+        self._truncation = truncation
+        self._centre = 0
         self._count = len(tensors[0])
         self.discarded = np.zeros(len(tensors))
         """The weight dropped so far at the bond before each site, summed over the kets."""
-        self.largest_bond, self.capped = max(tensor.shape[1] for tensor in tensors), False
+        self.largest_bond = max(tensor.shape[1] for tensor in tensors)
+        self.capped = False
 
     def apply(self, operation: Operation, rightward: bool, choose: Choice | None = None) -> None:
         """`rightward` tells on which side the next operation lies."""
-        first, last, count = operation.mpo.first, operation.mpo.stop - 1, self._count
+        first = operation.mpo.first
+        last = operation.mpo.stop - 1
+        count = self._count
         if math.prod(operation.sizes) > _LARGEST_BLOCK and last > first:
             self._move(first)
             self._tensors[last] = _combined(self._zipped(operation.mpo), choose)
@@ -63,7 +69,8 @@ class Kets:
             return
         self._move(min(max(self._centre, first), last))
         block = self._tensors[first]
-        left, right = block.shape[1], self._tensors[last].shape[3]
+        left = block.shape[1]
+        right = self._tensors[last].shape[3]
         for tensor in self._tensors[first + 1 : last + 1]:
             bond = tensor.shape[1]
             block = block.reshape(count, -1, bond) @ tensor.reshape(count, bond, -1)
@@ -82,10 +89,13 @@ class Kets:
     def _zipped(self, operator: Mpo) -> Array:
         """The last tensor of each branch, after the zip-up of Stoudenmire and White (2010)."""
         bond = self._tensors[operator.first].shape[1]
-        carry, count = np.eye(bond)[None, :, None], self._count
+        carry = np.eye(bond)[None, :, None]
+        count = self._count
         for site, core in enumerate(operator.cores, operator.first):
-            tensor, size = self._tensors[site], core.shape[1]
-            left, right = carry.shape[1], tensor.shape[3]
+            tensor = self._tensors[site]
+            size = core.shape[1]
+            left = carry.shape[1]
+            right = tensor.shape[3]
             opened = carry.reshape(len(carry), -1, tensor.shape[1]) @ tensor.reshape(
                 count, -1, size * right
             )
@@ -99,7 +109,9 @@ class Kets:
 
     def _move(self, goal: int, cutoff: float | None = None) -> None:
         while (here := self._centre) != goal:
-            tensor, rightward, count = self._tensors[here], goal > here, self._count
+            tensor = self._tensors[here]
+            rightward = goal > here
+            count = self._count
             rest = self._split_off(here, tensor.shape[2], tensor, rightward, cutoff)[:, :, 0]
             self._centre += 1 if rightward else -1
             _, left, size, right = (other := self._tensors[self._centre]).shape
@@ -143,7 +155,8 @@ class Kets:
         self.discarded[bond] += tails[rank : rank + 1].sum()
         self.capped |= rank < needed
         if rank > self.largest_bond:
-            self.largest_bond, sites = rank, sum(tensor.shape[2] for tensor in self._tensors)
+            self.largest_bond = rank
+            sites = sum(tensor.shape[2] for tensor in self._tensors)
             mend = "pass method=Trotter(max_bond=...) or a larger cutoff"
             require_memory(32 * self._count * sites * rank**2, "these trajectories", mend)
         basis = np.ascontiguousarray(basis[..., :rank])

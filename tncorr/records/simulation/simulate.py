@@ -86,7 +86,9 @@ def simulate(
     bins = _bins(checks.positive_number(duration, "duration"), dt)
     shots = checks.integer(shots, "shots", minimum=1)
     step = None if step is None else checks.positive_number(step, "step")
-    executor, bar, random = as_executor(executor), Progress(progress), _generator(seed)
+    executor = as_executor(executor)
+    bar = Progress(progress)
+    random = _generator(seed)
     shape = shots, len(model.detectors), bins
     require_memory(24 * math.prod(shape), "this record", "use fewer shots or wider bins")
 
@@ -104,7 +106,9 @@ def simulate(
             batches = chain.batches(shots, diffusive, random)
         else:
             batches = _batches(model, initial, dt, bins, step, shots, diffusive, random)
-        data, done, truncations = np.empty(shape), 0, []
+        data = np.empty(shape)
+        done = 0
+        truncations = []
         for totals, truncated in run_all(executor, _run, batches):
             data[done : done + len(totals)] = _detected(model, totals, dt, random)
             done += len(totals)
@@ -164,7 +168,8 @@ class _Batch:
         """What perfect detectors would collect in each bin."""
         from tncorr.records.simulation.trajectory import advance
 
-        kets, random = np.array(self.kets, order="C"), np.random.default_rng(self.seed)
+        kets = np.array(self.kets, order="C")
+        random = np.random.default_rng(self.seed)
         parts = []
         for start in range(0, self.bins, self.stride):
             totals = np.zeros((len(kets), len(self.diffusive), min(self.stride, self.bins - start)))

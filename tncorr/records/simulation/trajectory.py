@@ -64,14 +64,16 @@ def advance(
     `totals` has shape (shot, detector, bin), and `steps` repeats until it is full.
     """
     work = np.zeros((5, kets.shape[1]), dtype=np.complex128)
-    channels, count = len(matrices.first_part) - 2, len(steps.lengths)
+    channels = len(matrices.first_part) - 2
+    count = len(steps.lengths)
     period = steps.bins[-1] + 1
     last = count * (totals.shape[2] // period) - 1
     for shot in range(len(kets)):
         ket = kets[shot]
         for index in range(last + 1):
             repeat, step = divmod(index, count)
-            h, factors = steps.lengths[step], steps.factors[step]
+            h = steps.lengths[step]
+            factors = steps.factors[step]
             # Without a drive, the halves of neighbouring steps join.
             lead = h / 2 if steps.driven or index == 0 else h
             _rotate(ket, work, matrices, factors, lead, steps.energy)
@@ -96,9 +98,12 @@ def _apply(
 ) -> None:
     for level in range(len(out)):
         out[level] = 0
-    rows, columns, values = matrices.rows, matrices.columns, matrices.values
+    rows = matrices.rows
+    columns = matrices.columns
+    values = matrices.values
     for part in range(matrices.first_part[operator], matrices.first_part[operator + 1]):
-        start, stop = matrices.first_entry[part], matrices.first_entry[part + 1]
+        start = matrices.first_entry[part]
+        stop = matrices.first_entry[part + 1]
         factor = factors[part]
         if adjoint:
             for entry in range(start, stop):
@@ -120,10 +125,14 @@ def _rotate(
     """ψ ← exp(−iH·time) ψ, by Taylor's series."""
     pieces = math.ceil(energy * time / _TAYLOR_ARGUMENT)
     for _ in range(pieces):
-        term, size, order = ket, 1.0, 0
+        term = ket
+        size = 1.0
+        order = 0
         while size > _TAYLOR_TAIL:
             order += 1
-            following, size, weight = work[order % 2], 0.0, -1j * time / (pieces * order)
+            following = work[order % 2]
+            size = 0.0
+            weight = -1j * time / (pieces * order)
             _apply(matrices, factors, 0, False, term, following)
             term = following
             for level in range(len(ket)):
@@ -137,7 +146,11 @@ def _emit(
     ket: Array, work: Array, matrices: Matrices, factors: Array, operator: int, h: float
 ) -> None:
     """Put v₀, v₁ and v₂ into the first three rows of `work`."""
-    v0, v1, v2, spare, other = work[0], work[1], work[2], work[3], work[4]
+    v0 = work[0]
+    v1 = work[1]
+    v2 = work[2]
+    spare = work[3]
+    other = work[4]
     _apply(matrices, factors, operator, False, ket, v1)
     _apply(matrices, factors, operator, False, v1, v2)
     _apply(matrices, factors, operator, True, v1, v0)  # Nψ

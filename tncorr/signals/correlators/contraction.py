@@ -48,10 +48,8 @@ def contract(
 
 def _without_evolution(engine: Engine, insertions: Sequence[Insertion], labels: Array) -> Array:
     """The traces whose insertions only scale a stationary state, as in a dark one; NaN if not."""
-    known, eigenvalue = (
-        np.ones(len(labels)),
-        cache(lambda label: engine.planner.eigenvalue(insertions[label])),
-    )
+    known = np.ones(len(labels))
+    eigenvalue = cache(lambda label: engine.planner.eigenvalue(insertions[label]))
     for column, legs in enumerate(labels.tolist()):
         for label in legs:
             if known[column] == 0 or math.isnan(known[column]):
@@ -75,7 +73,8 @@ def _evolved(
             ahead = behind = np.insert(ahead, -1, np.clip(time, *ahead[:, -2:].T), axis=1)
     cut, accuracy_factor = _best_cut(engine, insertions, labels, ahead, behind)
     values = np.empty((len(ahead), len(labels)))
-    row_leaf, label_leaf = np.full(len(ahead), -1), np.full(len(labels), -1)
+    row_leaf = np.full(len(ahead), -1)
+    label_leaf = np.full(len(labels), -1)
     observables: dict[tuple[int, int], Any] = {}
 
     def meet() -> None:
@@ -99,7 +98,8 @@ def _evolved(
                     time,
                     vector,
                 )
-                slot, block = slots[row_slot[:, None], column_slot], (rows[:, None], columns)
+                slot = slots[row_slot[:, None], column_slot]
+                block = (rows[:, None], columns)
                 values[block] = np.where(slot >= 0, table[slot, middle_slot], values[block])
         observables.clear()
 
@@ -113,7 +113,8 @@ def _evolved(
         -1,
     )
     for rows, columns, _, observable in tree:
-        row_leaf[rows], label_leaf[columns] = rows[0], columns[0]
+        row_leaf[rows] = rows[0]
+        label_leaf[columns] = columns[0]
         observables[int(rows[0]), int(columns[0])] = observable
         stored += observable.nbytes
         if stored > _STORED_BYTES:
@@ -180,7 +181,8 @@ def _best_cut(
         backward[1] *= engine.planner.distinct_evolutions(
             [insertions[label] for label in last], span
         ) / len(last)
-    before, after = np.cumsum(forward), np.cumsum(backward)[::-1]
+    before = np.cumsum(forward)
+    after = np.cumsum(backward)[::-1]
     costs = before + after
     # Among equals, prefer the first leg: there a list of earlier detectors is free.
     cut = 0 if costs[0] < costs[1:].min() else 1 + int(np.argmin(costs[1:]))
@@ -200,5 +202,6 @@ def _costs(engine: Engine, labels: Array, times: Array, backward: bool) -> list[
         )
         cost *= _AFTER_INSERTION if backward and depth > 1 else 1
         costs.append(cost * len(group_rows(labels[:, :depth].T, len(labels))[0]))
-        first, branch = children, child
+        first = children
+        branch = child
     return costs

@@ -71,10 +71,8 @@ def correlator(
     >>> tc.correlator(model, tc.product_state("0"), ("x", 0.3), ("m", [0.9, 1.5])).values.round(4)
     array([0.2619, 0.194 ])
     """
-    connected, stationary = (
-        checks.flag(connected, "connected"),
-        checks.flag(stationary, "stationary"),
-    )
+    connected = checks.flag(connected, "connected")
+    stationary = checks.flag(stationary, "stationary")
     settings = Settings.checked(method, rtol, atol, progress)
     parsed = parse_legs(legs, filter, stationary)
     request = as_request(parsed, connected, stationary)
@@ -88,9 +86,11 @@ def correlator(
         return empty_result(description, axes)
     expansion = Expansion(request, measurement.signals)
     if normalized:
-        outcome, scales = quotients(measurement, parsed, expansion, settings), np.ones(1)
+        outcome = quotients(measurement, parsed, expansion, settings)
+        scales = np.ones(1)
     else:
-        outcome, scales = measurement.converge(expansion.evaluate, settings), expansion.scales
+        outcome = measurement.converge(expansion.evaluate, settings)
+        scales = expansion.scales
     outcome.announce("the correlator")
     values = (outcome.estimate.values * scales).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)

@@ -79,7 +79,8 @@ def cross(
             vector = engine.map_ancilla(vector, sources[: count + 1], count, add)
         here = sum(sign * (following - stop) > slack for stop in stops)
         times = [*stops[:here], following][: len(stops)]
-        times, stops = [now if abs(time - now) <= slack else time for time in times], stops[here:]
+        times = [now if abs(time - now) <= slack else time for time in times]
+        stops = stops[here:]
         moved = engine.propagate(vector, now, times, sources)
         for index, (time, vector) in enumerate(zip(times, moved, strict=True)):
             if index < here:
@@ -96,6 +97,7 @@ def _source(insertion: Insertion, window: Window, time: float) -> Source:
         x = moments - window.end
         return np.asarray(window(x) * np.exp(-window.decay * x))
 
-    constant, rate = float(amplitude(np.array([time]))[0]), window.rate_at(time - window.end)
+    constant = float(amplitude(np.array([time]))[0])
+    rate = window.rate_at(time - window.end)
     coupling = Coupling(insertion, amplitude if window.degree else constant, FIRE)
     return Source((coupling,), -window.decay * PENDING, rate)

@@ -67,12 +67,15 @@ def _increments(
 
     Also gives (row, other row, factor), in the order in which to add them.
     """
-    cut, recursions, newest = [list(legs) for legs in windows], [], dict[Hashable, int]()
+    cut = [list(legs) for legs in windows]
+    recursions = []
+    newest = dict[Hashable, int]()
     for row in sorted(rows, key=lambda row: max(window.end for window in windows[row])):
         leg, last = max(enumerate(windows[row]), key=lambda pair: pair[1].end)
         if last.decay and len(last.shapes) == 1:
             others = tuple((w.end, w.key) for k, w in enumerate(windows[row]) if k != leg)
-            before, newest[leg, others] = newest.get((leg, others)), row
+            before = newest.get((leg, others))
+            newest[leg, others] = row
             if (
                 before is not None
                 and 0 < (gap := last.end - windows[before][leg].end) < last.length
@@ -100,7 +103,8 @@ def _meet(
     values: Array,
 ) -> None:
     """Fill in the values of entries that share their early legs."""
-    entries, at_rest = list(lates), stationary and not early
+    entries = list(lates)
+    at_rest = stationary and not early
     begin = opening(early) if stationary and early else 0.0
     for first in range(0, len(entries), _ROWS_AT_ONCE):
         batch = entries[first : first + _ROWS_AT_ONCE]

@@ -19,10 +19,12 @@ def meeting_time(
 
     The forward evolution starts at `begin`, and each backward one at its end.
     """
-    costs, ones = {}, np.ones(len(ends))
+    costs = {}
+    ones = np.ones(len(ends))
     for time in np.linspace(lows.min(), highs.max(), _CANDIDATES).tolist():
         meetings = np.clip(time, lows, highs)
-        ahead, behind = np.array([meetings.max() - begin]), ends - meetings
+        ahead = np.array([meetings.max() - begin])
+        behind = ends - meetings
         stops = np.array([len(np.unique(meetings))])
         costs[time] = planner.cost(False, ahead, ahead, stops) + planner.cost(
             True, behind, behind, ones

@@ -29,7 +29,8 @@ def quotients(
     measurement: Measurement, legs: Sequence[Leg], expansion: Expansion, settings: Settings
 ) -> Outcome[Estimate]:
     """Each leg's mean has runs of its own, since it is far larger than faint coincidences."""
-    rtol, atol = settings.tolerance.rtol, settings.tolerance.atol
+    rtol = settings.tolerance.rtol
+    atol = settings.tolerance.atol
     measurement.faint = True
     relative = settings.with_tolerance(_MEANS_SHARE * (rtol or atol) / len(legs), 0)
     means = [_means(measurement, expansion.request, legs, k, relative) for k in range(len(legs))]
@@ -37,7 +38,8 @@ def quotients(
 
     def run(engine: Engine) -> Estimate:
         found = expansion.evaluate(engine)
-        values, error_scale = found.values / product, found.error_scale / np.abs(product)
+        values = found.values / product
+        error_scale = found.error_scale / np.abs(product)
         return Estimate(values, np.abs(values).max(), error_scale, found.diagnostics)
 
     rest = 1 - _MEANS_SHARE

@@ -28,7 +28,8 @@ def filtered_means(
     stationary: bool,
 ) -> Values:
     """Shape (row, combination), for one window in each row."""
-    values, diagnostics = np.zeros((len(windows), len(labels))), RunDiagnostics()
+    values = np.zeros((len(windows), len(labels)))
+    diagnostics = RunDiagnostics()
     rows = [row for row, window in enumerate(windows) if not window.empty]
     if rows:
         ranges = np.array(
@@ -53,7 +54,8 @@ def filtered_pairs(
     centred: bool,
 ) -> Values:
     """Shape (row, combination), for two windows in each row, of which one may be sharp."""
-    values, diagnostics = np.zeros((len(windows), len(labels))), RunDiagnostics()
+    values = np.zeros((len(windows), len(labels)))
+    diagnostics = RunDiagnostics()
     # Each time order is a task. The orders share a table if they end on much the same detectors.
     both = np.concatenate([labels, labels[:, ::-1]])
     shared = len(np.unique(both[:, 1])) < 1.5 * min(len(np.unique(leg)) for leg in labels.T)
@@ -122,7 +124,8 @@ class _Table:
             cells = np.nonzero(needed)
             self._cell = np.cumsum(needed).reshape(needed.shape) - 1
             self._series = self._evaluate(engine, insertions, labels, centred, cells)
-            finer, self.diagnostics = [], RunDiagnostics()
+            finer = []
+            self.diagnostics = RunDiagnostics()
             for leg, axis in enumerate(self._axes):
                 tails = np.zeros(len(axis))
                 ends = np.abs(self._series.swapaxes(1, leg + 1)[:, -2:]).reshape(len(cells[0]), -1)

@@ -66,7 +66,8 @@ class Panels:
         """With the unresolved ones split, or None if there is nothing to gain."""
         # The last coefficients show what the polynomials miss, unless they are the run's noise.
         missed = STEP_SHARE * min(float(tails.max(initial=0)), engine.accuracy)
-        widths, found = np.diff(self.edges), expecting(step=missed)._replace(needs_reference=True)
+        widths = np.diff(self.edges)
+        found = expecting(step=missed)._replace(needs_reference=True)
         coarse = is_unresolved(engine, tails) & (engine.planner.rate * widths > SCALED_PANEL / 8)
         if not coarse.any():
             return None, found

@@ -55,7 +55,8 @@ def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: f
     # The outer variable is τ − delay, the difference of the positions in the two windows.
     delay = g.end - f.end
     lattice = None if times.degree else _lattice_overlaps(f, g)
-    low, high = max(-delay, -g.length), f.length
+    low = max(-delay, -g.length)
+    high = f.length
     panel_edges = lags.edges - delay
 
     def integrand(differences: list[Array], order: int) -> tuple[Array, Array, Array]:
@@ -70,7 +71,8 @@ def _pair_moments(f: Window, g: Window, times: Panels, lags: Panels, accuracy: f
         return nodes, weights, values.reshape(*nodes.shape, -1)
 
     own_edges = np.clip(times.edges - f.end, -f.length, 0) if times.degree else np.zeros(0)
-    first, second = _thinned(f.mesh), _thinned(g.mesh)
+    first = _thinned(f.mesh)
+    second = _thinned(g.mesh)
     seeds = [
         panel_edges,
         g.mesh[[0, -1], None] - np.append(first, own_edges),
@@ -141,7 +143,8 @@ def _across(f: Window, g: Window | None, shifts: Array, times: Panels, accuracy:
     if not (times.degree or any(window.decay for window in windows)):
         order = degree // 2 + 1
     elif any(window.rough for window in windows):
-        order, parts = degree // 2 + 4, 24
+        order = degree // 2 + 4
+        parts = 24
         meshes = [w.mesh if w.rough else subdivide(w.mesh, parts) for w in windows]
     else:
         order = _order(accuracy) + degree // 4
@@ -152,13 +155,12 @@ def _across(f: Window, g: Window | None, shifts: Array, times: Panels, accuracy:
         for begin in range(0, len(shifts), chunk):
             shift = shifts[begin : begin + chunk, None]
             edges = np.tile(own, (len(shift), 1))
-            low, high = (
-                np.full_like(shift, max(start, -f.length)),
-                np.full_like(shift, min(stop, 0)),
-            )
+            low = np.full_like(shift, max(start, -f.length))
+            high = np.full_like(shift, min(stop, 0))
             if g is not None:
                 edges = np.sort(np.hstack([edges, meshes[1] - shift]), axis=1)
-                low, high = np.maximum(low, -g.length - shift), np.minimum(high, -shift)
+                low = np.maximum(low, -g.length - shift)
+                high = np.minimum(high, -shift)
             edges = np.clip(edges, low, np.maximum(low, high))
             # Only pieces of positive width are integrated; most are outside one of the windows.
             row, piece = np.nonzero(np.diff(edges))

@@ -47,7 +47,8 @@ def short_time_series(model: Model, state: Any, a: NameLike, b: NameLike, order:
     lindbladian = compiled(model).lindbladian
     order = checks.integer(order, "order", minimum=0)
     require_static(model, "short_time_series")
-    earlier, later = _insertion(model, parse_name(a, "a")), _insertion(model, parse_name(b, "b"))
+    earlier = _insertion(model, parse_name(a, "a"))
+    later = _insertion(model, parse_name(b, "b"))
     density = as_state(state, model.dims)._density
     small = math.prod(model.dims) <= _LARGEST_EXACT or len(model.dims) == 1
     method = Exact() if small else Trotter(dt=1, cutoff=2e-14, max_bond=_MAX_BOND)
@@ -86,10 +87,12 @@ def _within_reach(
 ) -> Superoperator:
     """The channels that so many applications can reach from `start`, times a factor."""
     first, last = lindbladian.spans.T
-    low, high = start.spans.min(), start.spans.max()
+    low = start.spans.min()
+    high = start.spans.max()
     reached = np.zeros(len(first), dtype=bool)
     for _ in range(hops):
         reached = (last >= low) & (first <= high)
-        low, high = first[reached].min(initial=low), last[reached].max(initial=high)
+        low = first[reached].min(initial=low)
+        high = last[reached].max(initial=high)
     channels = (lindbladian.channels[index].times(factor) for index in np.flatnonzero(reached))
     return Superoperator(lindbladian.dims, tuple(channels))

@@ -46,7 +46,8 @@ def sharp_correlators(
         distinct, column = group_rows(permuted.T, len(permuted))
         tables[key := permuted[distinct].tobytes()] = permuted[distinct]
         batches.setdefault(key, []).append((rows, column))
-    values, diagnostics = np.empty((len(times), len(labels))), RunDiagnostics()
+    values = np.empty((len(times), len(labels)))
+    diagnostics = RunDiagnostics()
     for key, batch in batches.items():
         chosen = ordered[np.concatenate([rows for rows, _ in batch])]
         if engine.planner.driven:
@@ -56,7 +57,8 @@ def sharp_correlators(
             found, own = _interpolated(engine, evaluate, _gaps(chosen, stationary), times.shape[1])
             diagnostics |= own
         for rows, column in batch:
-            values[rows], found = found[: len(rows)][:, column], found[len(rows) :]
+            values[rows] = found[: len(rows)][:, column]
+            found = found[len(rows) :]
     return values, diagnostics
 
 
@@ -101,7 +103,8 @@ def _gaps(ordered: Array, stationary: bool) -> Array:
     noise = 4 * EPSILON * np.maximum.accumulate(np.abs(ordered), axis=1)
     for column, uncertainty in zip(gaps.T, noise.T, strict=True):
         order = np.argsort(column, kind="stable")
-        values, uncertainty = column[order], uncertainty[order]
+        values = column[order]
+        uncertainty = uncertainty[order]
         fresh = np.concatenate([[True], values[1:] - values[:-1] > uncertainty[1:]])
         snapped = values[fresh][fresh.cumsum() - 1]
         column[order] = np.where(values - snapped <= 2 * uncertainty, snapped, values)

@@ -94,7 +94,8 @@ def _moments(
         return sharp_correlators(engine, insertions, labels, times, stationary, centred)
     rows, row = group_rows([column for _, times in slots for column in times.T], len(slots[0][1]))
     distinct, column = group_rows(labels.T, len(labels))
-    labels, tail = labels[distinct], max(engine.accuracy / 10, 1e-16)
+    labels = labels[distinct]
+    tail = max(engine.accuracy / 10, 1e-16)
     windows = [
         [Window(shapes, times[k].tolist(), stationary, tail) for shapes, times in slots]
         for k in rows

@@ -36,7 +36,8 @@ class Expansion:
     """A request's correlators in units of its legs' scales, as Σ coefficient × K°(blocks)."""
 
     def __init__(self, request: Request, signals: Sequence[Signal]) -> None:
-        self.request, self._signals = request, signals
+        self.request = request
+        self._signals = signals
         self._shapes = [None if f is None else impulse_response(f) for f in request.filters]
         self._rounding = rounding(request.times)
         self._roles = cache(self._find_roles)
@@ -57,7 +58,9 @@ class Expansion:
         request = self.request
         insertions = [signal.insertion for signal in self._signals]
         shape = len(request.times), len(request.combinations)
-        values, error_scale, signal = np.zeros(shape), np.zeros(shape), 0.0
+        values = np.zeros(shape)
+        error_scale = np.zeros(shape)
+        signal = 0.0
         known: dict[Hashable, Array] = {}
         diagnostics = RunDiagnostics()
         for blocks, coefficient in self.terms.items():
@@ -67,8 +70,10 @@ class Expansion:
             coefficient = np.broadcast_to(coefficient, shape)
             labels = request.combinations[:, [block[0] for block in blocks]]
             needed = coefficient.any(0) & ~engine.planner.vanishing(insertions, labels)
-            rows, columns = np.flatnonzero(coefficient[:, needed].any(1)), np.flatnonzero(needed)
-            slots, labels = [self.slot(block, rows) for block in blocks], labels[columns]
+            rows = np.flatnonzero(coefficient[:, needed].any(1))
+            columns = np.flatnonzero(needed)
+            slots = [self.slot(block, rows) for block in blocks]
+            labels = labels[columns]
             key = (
                 labels.tobytes(),
                 tuple((*(s.key for s in shapes), t.tobytes()) for shapes, t in slots),
@@ -106,10 +111,8 @@ class Expansion:
         partners = [leg for leg in legs[1:] if self._touch((legs[0], leg)).any()]
         for size in range(len(partners) + 1):
             for chosen in combinations(partners, size):
-                block, rest = (
-                    (legs[0], *chosen),
-                    tuple(leg for leg in legs[1:] if leg not in chosen),
-                )
+                block = (legs[0], *chosen)
+                rest = tuple(leg for leg in legs[1:] if leg not in chosen)
                 for inserted, factor in self._roles(block):
                     if (product := coefficient * factor).any():
                         for blocks, total in self._sortings(rest, product):
@@ -146,7 +149,8 @@ class Expansion:
         """In which rows the legs can be read at one instant."""
         if len(self._sharp(block)) > 1:
             return np.zeros(1, dtype=bool)
-        times, filters = self.request.times[:, block], self._filters(block)
+        times = self.request.times[:, block]
+        filters = self._filters(block)
         reaches = [filters[leg].reach(1e-18) if leg in filters else 0.0 for leg in block]
         overlap = times.min(axis=1) - (times - reaches).max(axis=1)
         if self._sharp(block):
@@ -159,7 +163,8 @@ class Expansion:
             return np.ones(1)
         if len(sharp := self._sharp(block)) != 1:
             return self._touch(block) * product_scale(self._filters(block).values())
-        times, sides = self.request.times, np.ones((2, 1))
+        times = self.request.times
+        sides = np.ones((2, 1))
         for leg, shape in self._filters(block).items():
             ages = times[:, leg] - times[:, sharp[0]]
             nudge = np.array([[-1], [1]]) * max(self._rounding, 1e-15 * shape.reach(0.5))
@@ -170,7 +175,8 @@ class Expansion:
         """∫ of the block's window, for each row; 1 if a sharp leg pins it."""
         if self._sharp(block):
             return np.ones(1)
-        times, shapes = self.request.times[:, block], list(self._filters(block).values())
+        times = self.request.times[:, block]
+        shapes = list(self._filters(block).values())
         first, row = group_rows(times.T, len(times))
         windows = (Window(shapes, t.tolist(), self.request.stationary, 1e-18) for t in times[first])
         return np.array([window.integral() for window in windows])[row]

@@ -48,7 +48,9 @@ class Adjoint:
     def __init__(
         self, setup: Setup, moments: Sequence[Legs], stationary: bool, accuracy: float
     ) -> None:
-        self._setup, self._accuracy, self._count = setup, accuracy, len(moments)
+        self._setup = setup
+        self._accuracy = accuracy
+        self._count = len(moments)
         # Moments of a few detectors share their evolutions, on the sites that these can see.
         self._groups: list[dict[int, Legs]] = []
         latest: frozenset[Insertion] = frozenset()
@@ -82,17 +84,21 @@ class Adjoint:
         self, engine: Engine, variations: Sequence[Variation], report: Callable[[int, int], None]
     ) -> tuple[Array, Array]:
         """The values, and the derivatives of shape (moment, parameter)."""
-        values, slopes = np.zeros(self._count), np.zeros((self._count, len(variations)))
+        values = np.zeros(self._count)
+        slopes = np.zeros((self._count, len(variations)))
         varied: dict[Insertion, list[tuple[int, Insertion]]] = defaultdict(list)
         for column, variation in enumerate(variations):
             for index, slope in variation.insertions.items():
                 varied[self._setup.signals[index].insertion].append((column, slope))
-        generators, maps = ([v.generator for v in variations], [v.state for v in variations])
+        generators = [v.generator for v in variations]
+        maps = [v.state for v in variations]
         for done, group in enumerate(self._groups):
             report(done, len(self._groups))
             duration = max(map(closing, group.values()))
-            slack, static = _SLACK * duration or 1.0, not engine.planner.driven
-            states, observables = Snapshots(1, static, slack), Snapshots(-1, static, slack)
+            slack = _SLACK * duration or 1.0
+            static = not engine.planner.driven
+            states = Snapshots(1, static, slack)
+            observables = Snapshots(-1, static, slack)
             meetings = self._meetings(group, states, observables, slack) if any(generators) else {}
             wholes = [observables.ask(legs, [0.0])[0] for legs in group.values()]
             replaced = [
@@ -101,7 +107,8 @@ class Adjoint:
                 for k, (insertion, w) in enumerate(legs)
                 for column, slope in varied[insertion]
             ]
-            (start,), rows = states.ask([], [0.0]), list(group)
+            (start,) = states.ask([], [0.0])
+            rows = list(group)
             observables.evolve(engine, engine.identity())
             read = list(
                 dict.fromkeys(insertion for legs in group.values() for insertion, _ in legs)
@@ -113,12 +120,14 @@ class Adjoint:
             states.evolve(engine, state)
 
             for state, met in meetings.items():
-                (chosen, snapshots), weights = zip(*met, strict=True), list(met.values())
+                (chosen, snapshots) = zip(*met, strict=True)
+                weights = list(met.values())
                 found = _overlaps(engine, _vectors(snapshots), generators, state.time, state.vector)
                 np.add.at(slopes, list(chosen), np.array(weights)[:, None] * found)
             ends = _vectors([*wholes, *(snapshot for *_, snapshot in replaced)])
             plain = engine.overlaps(ends, [None], 0.0, start.vector)[:, 0]
-            values[rows], ends = plain[: len(rows)], ends[: len(rows)]
+            values[rows] = plain[: len(rows)]
+            ends = ends[: len(rows)]
             for (row, column, _), value in zip(replaced, plain[len(rows) :], strict=True):
                 slopes[row, column] += value
             slopes[rows] += _overlaps(engine, ends, maps, 0.0, start.vector)
@@ -166,10 +175,8 @@ class Adjoint:
     def _panels(self, start: float, stop: float, rate: float) -> Array:
         """A rule of the degree that its error term asks for at this rate."""
         panels = max(1, math.ceil(rate * (stop - start) / _LONGEST_PANEL))
-        quarter, edges = (
-            _FREQUENCY * rate * (stop - start) / panels / 4,
-            np.linspace(start, stop, panels + 1),
-        )
+        quarter = _FREQUENCY * rate * (stop - start) / panels / 4
+        edges = np.linspace(start, stop, panels + 1)
         degree = (
             next(n for n in count(4, 2) if 2 * quarter**n / math.factorial(n) <= self._accuracy) - 2
         )
@@ -182,10 +189,13 @@ class Adjoint:
 
     def _past(self, engine: Engine, observables: list[Any], slopes: Sequence[Insertion]) -> Array:
         """The observables on the steady state's derivatives."""
-        state, rate = engine.initial(None, [], 0.0), engine.planner.rate
-        width, least = _LONGEST_PANEL / rate, relaxation_time(self._setup.generator) / 5
+        state = engine.initial(None, [], 0.0)
+        rate = engine.planner.rate
+        width = _LONGEST_PANEL / rate
+        least = relaxation_time(self._setup.generator) / 5
         nodes, weights, _ = self._panels(0, width, rate)
-        total, sizes = np.zeros((len(observables), len(slopes))), list[float]()
+        total = np.zeros((len(observables), len(slopes)))
+        sizes = list[float]()
         while len(sizes) * _LONGEST_PANEL < _LONGEST_TAIL:
             moved = [list(engine.propagate(o, 0.0, (-nodes).tolist())) for o in observables]
             observables = [vectors[-1] for vectors in moved]
@@ -208,7 +218,8 @@ def _overlaps(
     engine: Engine, observables: list[Any], slopes: Sequence[Insertion], time: float, state: Any
 ) -> Array:
     """`Engine.overlaps`, with None standing for zero."""
-    found, given = np.zeros((len(observables), len(slopes))), [s is not None for s in slopes]
+    found = np.zeros((len(observables), len(slopes)))
+    given = [s is not None for s in slopes]
     if any(given):
         found[:, given] = engine.overlaps(observables, list(compress(slopes, given)), time, state)
     return found

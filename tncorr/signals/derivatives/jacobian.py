@@ -42,7 +42,9 @@ class Jacobian:
         variations: Sequence[Variation],
         accuracy: float,
     ) -> None:
-        self._setup, self._variations, self._accuracy = setup, variations, accuracy
+        self._setup = setup
+        self._variations = variations
+        self._accuracy = accuracy
         self._size = sum(positions.size for _, positions in tables)
         self._moments: dict[Hashable, tuple[int, Legs]] = {}
         self._terms = [term for table in tables for term in self._expanded(*table)]
@@ -98,7 +100,8 @@ class Jacobian:
     def _registered(
         self, expansion: Expansion, blocks: tuple[Block, ...], needed: Array
     ) -> dict[tuple[int, ...], Array]:
-        request, signals = expansion.request, self._setup.signals
+        request = expansion.request
+        signals = self._setup.signals
         windows = [
             [Window(shapes, row, request.stationary, self._accuracy / 10) for row in times.tolist()]
             for shapes, times in (expansion.slot(b, np.arange(len(needed))) for b in blocks)

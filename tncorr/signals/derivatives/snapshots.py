@@ -30,11 +30,14 @@ class Snapshots:
     """
 
     def __init__(self, sign: int, static: bool, slack: float) -> None:
-        self._sign, self._shifts, self._slack = sign, static and sign < 0, slack
+        self._sign = sign
+        self._shifts = static and sign < 0
+        self._slack = slack
         self._evolutions: dict[Hashable, _Evolution] = {}
 
     def ask(self, legs: Legs, times: Sequence[float]) -> list[Snapshot]:
-        origin, slack = closing(legs) if legs and self._shifts else 0.0, self._slack
+        origin = closing(legs) if legs and self._shifts else 0.0
+        slack = self._slack
         key = tuple((c, window.key, round((window.end - origin) / slack)) for c, window in legs)
         if key not in self._evolutions:
             self._evolutions[key] = self._branch([(c, w.moved(-origin)) for c, w in legs])
@@ -58,7 +61,8 @@ class Snapshots:
         """Fill in every snapshot, from the state or the identity."""
         for evolution in self._evolutions.values():
             stops = self._in_order(evolution)
-            times, start = [stop.time for stop in stops], evolution.start
+            times = [stop.time for stop in stops]
+            start = evolution.start
             if evolution.legs:
                 vector = start.vector if start else root
                 moved = cross(engine, vector, evolution.legs, self._sign, times, self._slack)

@@ -40,7 +40,8 @@ class Setup:
     """A model with its signals, and its state, which if steady may have been put off."""
 
     def __init__(self, model: Model, state: Any, names: Sequence[str], duration: float) -> None:
-        self.model, self.generator = model, compiled(model).lindbladian
+        self.model = model
+        self.generator = compiled(model).lindbladian
         self.state = state if isinstance(state, Deferred) else as_state(state, model.dims)
         self.steady = isinstance(state, Deferred) and state.model is model
         self.timeline = timeline(model, 0, duration)
@@ -48,12 +49,15 @@ class Setup:
 
     def toward(self, other: "Setup", step: float) -> Variation | None:
         """None if the step changes a function of time, or a correlated state that is not steady."""
-        drives, other_drives = self.timeline.drives, other.timeline.drives
+        drives = self.timeline.drives
+        other_drives = other.timeline.drives
         if self.model.dims != other.model.dims or self.steady != other.steady:
             return None
         if not _same(list(drives.values()), list(other_drives.values())):
             return None
-        before, after, state = _described(self), _described(other), None
+        before = _described(self)
+        after = _described(other)
+        state = None
         if isinstance(before, Product) and isinstance(after, Product):
             state = _state_map(self.model.dims, before, after, step)
             if state and self.steady:
@@ -101,7 +105,9 @@ def _slope(
         channels = tuple(c._replace(drives=tuple(renamed[d] for d in c.drives)) for c in channels)
     if channels == before.channels:
         return None
-    old, new, found = Counter(before.channels), Counter(channels), []
+    old = Counter(before.channels)
+    new = Counter(channels)
+    found = []
     alike: dict[Hashable, tuple[list[Channel], list[Channel]]] = defaultdict(lambda: ([], []))
     for side, changed in enumerate([old - new, new - old]):
         for channel in changed.elements():
@@ -129,7 +135,8 @@ def _state_map(
     channels = []
     for site, (dim, old, new) in enumerate(zip(dims, before.sites, after.sites, strict=True)):
         if not np.array_equal(old, new):
-            slope, units = from_components((new - old) / step, 0).reshape(dim, dim), np.eye(dim)
+            slope = from_components((new - old) / step, 0).reshape(dim, dim)
+            units = np.eye(dim)
             for row, level in product(range(dim), repeat=2):
                 a, b = (np.outer(ket, units[level]) for ket in (slope[:, row], units[row]))
                 channels.append(Channel("jump", _on(site, a), _on(site, b)))

@@ -61,18 +61,14 @@ def emission_spectrum(
     >>> tc.emission_spectrum(atom, tc.steady_state(atom), tc.Sm(0), [2, 3]).values.round(6)
     array([1. , 0.5])
     """
-    settings, lindbladian = (
-        Settings.checked(method, rtol, atol, progress),
-        compiled(model).lindbladian,
-    )
+    settings = Settings.checked(method, rtol, atol, progress)
+    lindbladian = compiled(model).lindbladian
     (operators,), fermions = parse_operators({"c": c}, model)
     emitters = _with_parity(operators, fermions.parity() if fermions else ())
     frequencies = checks.real_array(omega, "omega")
     listed = detector_axes([(operators.labels, operators.listed)], "operator")
-    axes, description = (
-        listed + value_axes("omega", frequencies),
-        settings.describe("emission spectrum", True),
-    )
+    axes = listed + value_axes("omega", frequencies)
+    description = settings.describe("emission spectrum", True)
     require_memory(
         int(np.prod(axes.shape)) * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once"
     )
@@ -81,14 +77,16 @@ def emission_spectrum(
         return empty_result(description, axes)
     # Under the trace, the two real parts of ρ ↦ cρ also make up c†, with conjugate weights.
     parts = [part for terms in emitters for part in real_parts(model.dims, terms, ())]
-    weights, measurement.watched = np.array([1, -1j]), [insertion for _, insertion in parts]
+    weights = np.array([1, -1j])
+    measurement.watched = [insertion for _, insertion in parts]
     pairs = np.array(
         [(k + a, k + b) for k in range(0, len(parts), 2) for a in (0, 1) for b in (0, 1)]
     )
     mixing = np.outer(weights, weights.conj()).ravel()
 
     def run(engine: Engine) -> _EmissionEstimate:
-        insertions, rate = measurement.watched, engine.planner.rate or 1.0
+        insertions = measurement.watched
+        rate = engine.planner.rate or 1.0
         means = engine.overlaps(
             [engine.identity()], insertions, 0, engine.initial([], insertions, 0)
         )
@@ -105,7 +103,8 @@ def emission_spectrum(
             elastic=np.abs(means.reshape(-1, 2) @ weights) ** 2 + plateaus,
         )
 
-    outcome, scales = measurement.converge(run, settings), np.square(operators.scales)
+    outcome = measurement.converge(run, settings)
+    scales = np.square(operators.scales)
     outcome.announce("the emission spectrum")
     found = outcome.estimate
     values, error = (

@@ -32,7 +32,8 @@ class Fermions:
     """
 
     def __init__(self, model: Model, operators: Sequence[Operator]) -> None:
-        self._model, self._operators = model, operators
+        self._model = model
+        self._operators = operators
         self._jumps = {f"dissipators[{index}]": c for index, c in enumerate(model.dissipators)}
         self._jumps |= {f"detectors[{name!r}]": each.c for name, each in model.detectors.items()}
         description = compiled(model)
@@ -141,7 +142,8 @@ def _joined_modes(named: Set[int], terms: Iterable[Term]) -> set[int]:
         flipped = _flipped_sites(term)
         for site in flipped:
             flipping[site].append((term, flipped))
-    modes, pending = set(named), sorted(named)
+    modes = set(named)
+    pending = sorted(named)
     while pending:
         for term, flipped in flipping[pending.pop()]:
             if _sign(term, modes) != 1:

@@ -52,7 +52,8 @@ def _as_list(given: Any, name: str) -> list[Operator]:
 
 def _parsed(given: Any, name: str, model: Model, fermions: Fermions | None) -> Operators:
     operators = _as_list(given, name)
-    parts, scales = [], []
+    parts = []
+    scales = []
     for index, operator in enumerate(operators):
         written = monomials(fermions.without_spins(operator) if fermions else operator)
         by_parity = {
@@ -82,9 +83,12 @@ def real_parts(
     """ρ ↦ left·ρ·right, where () is 1. If it is `traced` at once, less may be needed."""
     adjoint = tuple(term.dag() for term in right)
     if left and right:
-        channel, factor, real = Channel("jump", left, adjoint), -1j, set(left) == set(adjoint)
+        channel = Channel("jump", left, adjoint)
+        factor = -1j
+        real = set(left) == set(adjoint)
     else:
-        channel, factor = Channel("product", left or adjoint), -1j if left else 1j
+        channel = Channel("product", left or adjoint)
+        factor = -1j if left else 1j
         real = traced and non_hermitian_sites(channel.a) is None
     parts = [(1 + 0j, channel), (factor, channel.times(1j))][: 1 if real else 2]
     return [(coefficient, Superoperator(dims, (part,))) for coefficient, part in parts]

@@ -85,14 +85,10 @@ def operator_correlator(
     >>> complex(g1.values.round(4))
     (0.3277+0.5104j)
     """
-    settings, dims = (
-        Settings.checked(method, rtol, atol, progress),
-        compiled(model).lindbladian.dims,
-    )
-    stationary, connected = (
-        checks.flag(stationary, "stationary"),
-        checks.flag(connected, "connected"),
-    )
+    settings = Settings.checked(method, rtol, atol, progress)
+    dims = compiled(model).lindbladian.dims
+    stationary = checks.flag(stationary, "stationary")
+    connected = checks.flag(connected, "connected")
     if not legs or not all(isinstance(leg, tuple | list) and len(leg) == 2 for leg in legs):
         raise TypeError("each leg must be (operator, time), and at least one is needed")
     arguments = {f"the operator of leg {k}": leg[0] for k, leg in enumerate(legs)}
@@ -152,8 +148,11 @@ class _Regression:
         stationary: bool,
         connected: bool,
     ) -> None:
-        self._dims, self._operators, self._times = dims, operators, times
-        self._stationary, self._connected = stationary, connected
+        self._dims = dims
+        self._operators = operators
+        self._times = times
+        self._stationary = stationary
+        self._connected = connected
         self._parity = parity
         self._choices = list(product(*(range(len(each.parts)) for each in operators)))
         chosen = list(product(*(each.parts for each in operators)))
@@ -163,7 +162,8 @@ class _Regression:
         self._columns = np.ravel_multi_index(listed.T, [len(each.scales) for each in operators])
         """The combination of operators that each choice of their parts adds to."""
         self._insertions: list[Superoperator] = []
-        self._parts, self._lock = cache(self._labelled_parts), threading.Lock()
+        self._parts = cache(self._labelled_parts)
+        self._lock = threading.Lock()
         steps = np.diff(times, axis=1)
         fallen = (steps < -rounding(times)).cumsum(axis=1) > 0
         for row in np.flatnonzero((fallen & (steps > rounding(times))).any(axis=1)):
@@ -215,7 +215,9 @@ class _Regression:
         self, engine: Engine, slots: list[Slot], rows: Array
     ) -> tuple[Array, RunDiagnostics]:
         """For legs that multiply from (the left, the right), in an order that they may act in."""
-        words, weights, columns = [], [], []
+        words = []
+        weights = []
+        columns = []
         for column, choice in enumerate(self._choices):
             lefts, rights = (self._factors(side, choice) for side in zip(*slots, strict=True))
             options = [
@@ -227,10 +229,8 @@ class _Regression:
                 weights.append(math.prod(weight for weight, _ in chosen))
                 columns.append(column)
         distinct, word = group_rows(np.array(words).T, len(words))
-        labels, mixing = (
-            np.array(words)[distinct],
-            np.zeros((len(distinct), len(self._choices)), complex),
-        )
+        labels = np.array(words)[distinct]
+        mixing = np.zeros((len(distinct), len(self._choices)), complex)
         np.add.at(mixing, (word, np.array(columns)), weights)
         needed = ~engine.planner.vanishing(self._insertions, labels)
         if not needed.any():
@@ -243,7 +243,8 @@ class _Regression:
 
     def _factors(self, legs: Sequence[int | None], choice: tuple[int, ...]) -> list[_Factor]:
         """One side's factors. It carries a parity while an odd number of them has been odd."""
-        factors, carried = [], False
+        factors = []
+        carried = False
         for leg in legs[:-1]:
             if leg is None:
                 factors.append(_Factor(None, False, False))

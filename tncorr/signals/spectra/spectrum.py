@@ -76,7 +76,8 @@ def spectrum(
     """
     settings = Settings.checked(method, rtol, atol, progress)
     legs = [parse_names(a, "a"), parse_names(b, "b")]
-    frequencies, filter = checks.real_array(omega, "omega"), as_filter(filter, "filter")
+    frequencies = checks.real_array(omega, "omega")
+    filter = as_filter(filter, "filter")
     listed = detector_axes([(tuple(map(str, each)), is_list) for each, is_list in legs])
     axes = listed + value_axes("omega", frequencies)
     (firsts, _), (seconds, _) = legs
@@ -92,7 +93,8 @@ def spectrum(
         return empty_result(description, axes)
     pairs, sums = multiplied_out([firsts, seconds], names)
     flat = np.append(frequencies, 0.0)
-    area, response = 1.0, np.ones(len(flat))
+    area = 1.0
+    response = np.ones(len(flat))
     if filter is not None:
         area = impulse_response(filter).absolute_area or 1.0
         response = np.abs(impulse_response(filter).fourier(flat) / area) ** 2
@@ -101,11 +103,9 @@ def spectrum(
     run = partial(_estimate, measurement.signals, pairs, sums, flat[:-1], response[:-1])
     outcome = measurement.converge(run, settings)
     outcome.announce("the spectrum")
-    unit, plateaus, reached = (
-        outcome.estimate.unit,
-        outcome.estimate.plateaus,
-        outcome.estimate.reached,
-    )
+    unit = outcome.estimate.unit
+    plateaus = outcome.estimate.plateaus
+    reached = outcome.estimate.reached
     values = (outcome.estimate.values * scales * unit).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales) * unit).T.reshape(axes.shape)
     plateau = (plateaus * scales * response[-1]).reshape(listed.shape)

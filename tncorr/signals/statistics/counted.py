@@ -98,7 +98,8 @@ class Integral:
             else checks.real_number(weight, f"the weight of {name!r}")
             for name, weight in given.items()
         ]
-        stationary, lindbladian = duration is None, compiled(model).lindbladian
+        stationary = duration is None
+        lindbladian = compiled(model).lindbladian
         span = relaxation_time(lindbladian) if self.duration is None else self.duration
         self.measurement = Measurement(model, state, list(given), span, stationary, stationary)
         self.relaxation = relaxation_time(lindbladian, self.measurement.timeline.peak)

@@ -65,10 +65,8 @@ def count_distribution(
     array([0.7, 0.3])
     """
     settings = Settings.checked(method, rtol, atol, progress)
-    duration, asked = (
-        checks.nonnegative_number(duration, "duration"),
-        checks.real_array(counts, "counts"),
-    )
+    duration = checks.nonnegative_number(duration, "duration")
+    asked = checks.real_array(counts, "counts")
     integral = Integral(model, state, signal, duration)
     for name in [signal] if isinstance(signal, str) else signal:
         _require_counter(model, name, "count_distribution")
@@ -113,8 +111,10 @@ def count_distribution(
 
 def _folded(engine: Engine, integral: Integral, first: int, size: int) -> tuple[Array, list[float]]:
     """The probabilities modulo `size` from the count `first` on, and the largest at each end."""
-    duration, angles = integral.duration or 0.0, 2 * np.pi * np.arange(size // 2 + 1) / size
-    start, transform = engine.initial([], integral.insertions, duration), [1 + 0j]
+    duration = integral.duration or 0.0
+    angles = 2 * np.pi * np.arange(size // 2 + 1) / size
+    start = engine.initial([], integral.insertions, duration)
+    transform = [1 + 0j]
     for angle in angles[1:]:
         tilt, number = integral.tilt(np.array([1j * angle]), powers(0))
         state = TiltedState(engine, start, tilt)
@@ -157,10 +157,8 @@ def waiting_times(
     >>> tc.waiting_times(dot, tc.steady_state(dot), "out", [1, 2]).values.round(4)
     array([0.3679, 0.2707])
     """
-    settings, asked = (
-        Settings.checked(method, rtol, atol, progress),
-        checks.real_array(lags, "lags"),
-    )
+    settings = Settings.checked(method, rtol, atol, progress)
+    asked = checks.real_array(lags, "lags")
     if asked.min(initial=0) < 0:
         raise ValueError(f"lags must be zero or positive, not {asked.min():g}")
     measurement = Measurement(model, state, [name], asked.max(initial=0), stationary=True)
@@ -169,7 +167,8 @@ def waiting_times(
     description = settings.describe("waiting-time density", True)
     if 0 in axes.shape:
         return empty_result(description, axes)
-    (counter,), (times, row) = measurement.signals, np.unique(asked.ravel(), return_inverse=True)
+    (counter,) = measurement.signals
+    (times, row) = np.unique(asked.ravel(), return_inverse=True)
     scale = counter.scale * (1 + counter.constant)
     click = Superoperator(
         model.dims, tuple(c.times(1 / scale) for c in full_insertion(model, name).channels)

@@ -65,13 +65,12 @@ def cumulants(
     >>> tc.cumulants(dot, tc.steady_state(dot), "out", 3).values.round(6)
     array([0.5  , 0.25 , 0.125])
     """
-    settings, order = (
-        Settings.checked(method, rtol, atol, progress),
-        checks.integer(order, "order", minimum=1),
-    )
+    settings = Settings.checked(method, rtol, atol, progress)
+    order = checks.integer(order, "order", minimum=1)
     if order > HIGHEST_ORDER:
         raise ValueError(f"order must be at most {HIGHEST_ORDER}, not {order}")
-    integral, algebra = Integral(model, state, signal, duration), powers(order)
+    integral = Integral(model, state, signal, duration)
+    algebra = powers(order)
     span = min(integral.relaxation / 10 or math.inf, integral.duration or math.inf)
     j = natural_j(integral.measurement.signals, 1 / span if span < math.inf else 1.0)
     j /= max(map(abs, integral.weights)) or 1.0
@@ -112,13 +111,15 @@ def cumulants(
 
 def _growth(engine: Engine, tilt: Tilt) -> tuple[Array, Array, Array]:
     """The series' growth per unit time, its error scale, and its further error."""
-    insertions, left = tilt.insertions, np.zeros(len(tilt.algebra))
+    insertions = tilt.insertions
+    left = np.zeros(len(tilt.algebra))
     if len(tilt.algebra) > 3:
         found = engine.response(without_last(tilt), np.zeros((1, 1)))
         return *growth(tilt, found.means[0].real, found.sizes[0]), left
     # Up to the variance one resolvent serves, which keeps the light cone and reaches slow modes.
     means = engine.overlaps([engine.identity()], insertions, 0, engine.initial([], insertions, 0)).T
-    sizes, first = np.ones(1), tilt.coefficients[:, 1]
+    sizes = np.ones(1)
+    first = tilt.coefficients[:, 1]
     if len(tilt.algebra) == 3:
         pairs = np.array(list(product(range(len(first)), repeat=2)))
         solved = engine.resolvent(insertions, pairs, np.zeros(1))
@@ -136,7 +137,8 @@ def _growth(engine: Engine, tilt: Tilt) -> tuple[Array, Array, Array]:
 def _over(engine: Engine, tilt: Tilt, duration: float) -> tuple[Array, Array, Array]:
     """The same for the series after a duration."""
     state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
-    size, strength = 1.0, np.abs(tilt.coefficients).sum(axis=0)
+    size = 1.0
+    strength = np.abs(tilt.coefficients).sum(axis=0)
     while state.time < duration:
         state.advance(duration)
         size = max(size, float(np.abs(state.means()).max()))

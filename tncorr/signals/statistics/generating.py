@@ -100,7 +100,8 @@ Run = Callable[[Engine], tuple[float, float, float]]
 
 def _constant(integral: Integral, j: float) -> tuple[Run, float]:
     """The system's part, and the detectors' own."""
-    (tilt, number), duration = integral.tilt(np.array([j]), powers(0)), integral.duration
+    (tilt, number) = integral.tilt(np.array([j]), powers(0))
+    duration = integral.duration
     strength = float(np.abs(tilt.coefficients).sum())
 
     def run(engine: Engine) -> tuple[float, float, float]:
@@ -151,26 +152,27 @@ def _varying(integral: Integral, j: Any) -> tuple[Run, float]:
         x = fit.at(np.array([start]), (times - start).reshape(1, -1))
         return group.tilted(x.reshape(times.shape))
 
-    fits, number, strength = list(map(fitted, integral.weights)), 0.0, 0.0
+    fits = list(map(fitted, integral.weights))
+    number = 0.0
+    strength = 0.0
     peaks = np.array(
         [
             group.tilted(fit.peaks)[0].max() or 1.0
             for group, fit in zip(integral.groups, fits, strict=True)
         ]
     )
-    tilt, pieces = Tilt(integral.insertions, peaks[:, None], powers(0)), []
+    tilt = Tilt(integral.insertions, peaks[:, None], powers(0))
+    pieces = []
     for start, stop in pairwise(np.unique(np.concatenate([fit.edges for fit in fits])).tolist()):
-        (nodes, weights), amplitudes, rate = gauss_rule(np.array([start, stop]), 32), [], 0.0
+        (nodes, weights) = gauss_rule(np.array([start, stop]), 32)
+        amplitudes = []
+        rate = 0.0
         for group, fit, peak in zip(integral.groups, fits, peaks, strict=True):
-            piece, own = (
-                fit.edges[1:-1].searchsorted((start + stop) / 2),
-                partial(terms, group, fit, start),
-            )
+            piece = fit.edges[1:-1].searchsorted((start + stop) / 2)
+            own = partial(terms, group, fit, start)
             coefficients, numbers = own(nodes)
-            number, strength = (
-                number + (numbers * weights).sum(),
-                strength + (abs(coefficients) * weights).sum(),
-            )
+            number = number + (numbers * weights).sum()
+            strength = strength + (abs(coefficients) * weights).sum()
             rate += 2 * turn(fit.coefficients[piece], fit.peaks.max()) / np.diff(fit.edges)[piece]
             amplitudes.append(lambda times, own=own, peak=peak: own(times)[0] / peak)
         pieces.append((stop, amplitudes, rate))

@@ -66,7 +66,8 @@ def polyspectrum(
     >>> tc.polyspectrum(dot, tc.steady_state(dot), ["out"] * 3, 0, [0]).values.real.round(6)
     array([0.125])
     """
-    settings, filter = Settings.checked(method, rtol, atol, progress), as_filter(filter, "filter")
+    settings = Settings.checked(method, rtol, atol, progress)
+    filter = as_filter(filter, "filter")
     legs, omega, axes = parse_frequencies(names, omegas)
     if len(omegas) == 1:
         found = spectrum(
@@ -82,14 +83,16 @@ def polyspectrum(
             progress=progress,
         )
         return replace(found, values=found.values + 0j)
-    detectors, relaxation = detectors_in([legs]), relaxation_time(compiled(model).lindbladian)
+    detectors = detectors_in([legs])
+    relaxation = relaxation_time(compiled(model).lindbladian)
     measurement = Measurement(model, state, detectors, relaxation, True, spectral=True)
     quantity = "bispectrum" if len(omegas) == 2 else "trispectrum"
     description = settings.describe(quantity, True, filters=[filter and repr(filter)] * len(legs))
     if 0 in axes.shape:
         return empty_result(description, axes)
     # Each leg has a variable whose square is zero, and the product of all holds the cumulant.
-    algebra, signals = Algebra(list(product((0, 1), repeat=len(legs)))), measurement.signals
+    algebra = Algebra(list(product((0, 1), repeat=len(legs))))
+    signals = measurement.signals
     weights = np.array([[weights_of(leg).get(name, 0.0) for leg in legs] for name in detectors])
     own_js = np.array([natural_j([signal], 10 / (relaxation or 10)) for signal in signals])
     strengths = (np.abs(weights) / own_js[:, None]).max(axis=0)
@@ -98,7 +101,8 @@ def polyspectrum(
     series = list(weights @ variables)
     tilt, number = tilt_of([Counted.of([signal]) for signal in signals], series, algebra)
     omega = np.column_stack([-omega.sum(axis=1), omega])
-    response, area = np.ones(len(omega)), 1.0
+    response = np.ones(len(omega))
+    area = 1.0
     if filter is not None:
         area = impulse_response(filter).absolute_area or 1.0
         response = (impulse_response(filter).fourier(omega) / area).prod(axis=1)
@@ -112,7 +116,8 @@ def polyspectrum(
             values, np.abs(values).max(), np.abs(error_scale).clip(1e-30), engine.diagnostics
         )
 
-    outcome, unit = measurement.converge(run, settings), natural * area ** len(legs) / js.prod()
+    outcome = measurement.converge(run, settings)
+    unit = natural * area ** len(legs) / js.prod()
     outcome.announce(f"the {quantity}")
     values, error = (
         unit * part.reshape(axes.shape) for part in (outcome.estimate.values + 0j, outcome.error)

@@ -63,7 +63,8 @@ class _Walk:
         self.parts: Fingerprint = {}
         while isinstance(root, partial):
             root = root.func
-        self._root, self._computed = root, computed
+        self._root = root
+        self._computed = computed
         # Holding each value keeps its id from being used again.
         self._seen: dict[int, tuple[Any, str]] = {}
 
@@ -102,7 +103,8 @@ class _Walk:
         if function is not self._root and not _is_users(function.__globals__.get("__name__")):
             # A library's closure or decorator may hold the user's values and functions.
             return function.__name__, self.digest(values) if values else None
-        name, count = code.co_name, 1
+        name = code.co_name
+        count = 1
         while f"the code of {name}" in self.parts:
             count += 1
             name = f"{code.co_name} #{count}"

@@ -39,7 +39,8 @@ class Store:
 
     def finished(self, grid: Grid) -> dict[int, Outcome]:
         """The stored points. A file that cannot be trusted is set aside, with a warning."""
-        outcomes, faults = {}, []
+        outcomes = {}
+        faults = []
         for index in range(len(grid.points)):
             path = self._path(index)
             try:
@@ -121,7 +122,8 @@ def _read_manifest(folder: Path) -> tuple[str, list[Any]]:
 def _check_grid(folder: Path, stored: list[Any], given: list[Any]) -> None:
     if stored == given:
         return
-    old, new = dict(stored), dict(given)
+    old = dict(stored)
+    new = dict(given)
     if list(old) != list(new):
         change = f"its parameters are {list(old)}, not {list(new)}"
     else:
@@ -132,7 +134,8 @@ def _check_grid(folder: Path, stored: list[Any], given: list[Any]) -> None:
 
 
 def _check_function(folder: Path, function: Callable[..., Any]) -> None:
-    path, parts = folder / "function.json", fingerprint(function)
+    path = folder / "function.json"
+    parts = fingerprint(function)
     if not path.exists():
         warn(f"{path} is missing, so the stored points are taken as this function's", UserWarning)
         _write_json(path, parts)

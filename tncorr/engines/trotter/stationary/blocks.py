@@ -15,7 +15,8 @@ from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.states.representations import identity_components
 
-_LARGEST_BLOCK, _MOST_BLOCKS = 1024, 3
+_LARGEST_BLOCK = 1024
+_MOST_BLOCKS = 3
 """The modes of five qubits take a second. The least damped blocks come first."""
 
 
@@ -23,7 +24,8 @@ def block_modes(system: ChainSystem) -> Array:
     """The eigenvalues of each block alone, with a further decay through its bonds."""
     if system.generator.driven:
         return np.zeros(0, dtype=complex)
-    dampings, bonds = system.ranges.site_dampings, system.ranges.bond_rates
+    dampings = system.ranges.site_dampings
+    bonds = system.ranges.bond_rates
     blocks = sorted(_blocks(system, bonds), key=lambda b: dampings[b.start : b.stop].min())
     modes = [np.zeros(0, dtype=complex)]
     for block in blocks[:_MOST_BLOCKS]:

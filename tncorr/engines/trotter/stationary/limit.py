@@ -33,12 +33,15 @@ from tncorr.states.representations import Product, Representation
 _FAR = 0.5
 """The distance from which on a site's state counts as another one."""
 _WARM_UP = Trotter(max_bond=16), Target(1e-2)
-_WARM_UP_STRETCH, _WARM_UP_STRETCHES, _WARM = 16.0, 8, 0.05
+_WARM_UP_STRETCH = 16.0
+_WARM_UP_STRETCHES = 8
+_WARM = 0.05
 """A rough evolution comes first, until one scaled stretch changes so little. While a whole chain
 is far from rest its norm changes at an extensive rate, which no shift of a sweep outweighs."""
 _TILT = 0.35 * (1 + 1j) / 2**0.5
 """The amplitude of the neighbouring level in a start, which so has a share of every mode."""
-_CYCLE_STRETCH, _CYCLE_STRETCHES = 32.0, 400
+_CYCLE_STRETCH = 32.0
+_CYCLE_STRETCHES = 400
 _MET = 0.02
 """Two states this close count as one; error control measures what is left between them."""
 _TRIAL_ACCURACIES = 1e-2, 1e-3, 1e-4, 1e-5
@@ -57,7 +60,9 @@ class SteadyStates:
     """What all the runs of one problem know of its steady states."""
 
     def __init__(self, system: ChainSystem, max_bond: int, progress: Progress) -> None:
-        self._system, self._max_bond, self._progress = system, max_bond, progress
+        self._system = system
+        self._max_bond = max_bond
+        self._progress = progress
         self.dissipative = bool(system.generator.dissipative.any())
         self.modes = ChainSlowModes(system)
 
@@ -94,9 +99,11 @@ class SteadyStates:
 
     def _roughly_evolved(self, density: Representation, scaled: float, count: int) -> Iterator[Mps]:
         """The state, and what it is after each of so many stretches."""
-        system, stretch = self._system, self._whole_periods(scaled / self._system.rate)
+        system = self._system
+        stretch = self._whole_periods(scaled / self._system.rate)
         settings = run_settings(*_WARM_UP, False, system, stretch)
-        weights, everywhere = chain_weights(system.sizes, settings.weight), system.everywhere
+        weights = chain_weights(system.sizes, settings.weight)
+        everywhere = system.everywhere
         plain = density.chain(everywhere, settings.truncation)
         plain.cover(0, len(everywhere))
         yield plain
@@ -115,7 +122,8 @@ class SteadyStates:
     @cached_property
     def _forgets(self) -> bool:
         """Whether two opposite starts come to one cycle."""
-        system, before = self._system, math.inf
+        system = self._system
+        before = math.inf
         # Fermions have no coherence between neighbouring levels.
         tilt = 0 if system.generator.incidence.has_strings else _TILT
         starts = (Product([_near_level(dim, k, tilt) for dim in system.dims]) for k in (0, -1))
@@ -138,7 +146,8 @@ class SteadyStates:
         distance = math.inf
         for accuracy in _TRIAL_ACCURACIES:
             found = [each.settle(accuracy, self._max_bond) for each in self._relaxations]
-            before, distance = distance, largest_difference(*(r.pairs for r in self._relaxations))
+            before = distance
+            distance = largest_difference(*(r.pairs for r in self._relaxations))
             if distance < _MET or any(each.capped for each in found):
                 return 0.0
             if distance > _APPROACH * before or max(f.error_floor for f in found) > accuracy:
@@ -147,7 +156,8 @@ class SteadyStates:
 
     def solved(self, settings: RunSettings) -> tuple[Mps, float, RunDiagnostics]:
         """The unique steady state, and its residual."""
-        relaxation, truncation = self._relaxations[settings.reference], settings.truncation
+        relaxation = self._relaxations[settings.reference]
+        truncation = settings.truncation
         cutoff = None if settings.method.cutoff is None else truncation.cutoff
         aim = settings.accuracy
         for _ in range(_ATTEMPTS):
@@ -168,8 +178,12 @@ class SteadyStates:
 
         Also gives the last change per unit time.
         """
-        rate, slowest = self._system.rate, self.modes.slowest
-        stretch, elapsed, previous, calm = 32 / rate, 0.0, math.inf, 0
+        rate = self._system.rate
+        slowest = self.modes.slowest
+        stretch = 32 / rate
+        elapsed = 0.0
+        previous = math.inf
+        calm = 0
         # Why the start matters is known, or else it was seen not to matter.
         explained = engine.planner.driven and self.dissipative and self._forgets
         explained = explained or self.modes.conserves
@@ -178,7 +192,8 @@ class SteadyStates:
             (moved,) = engine.propagate(state, 0.0, [stretch])
             # Truncation can suppress a slow process, which then shows in the discarded weight.
             change = moved.distance(state.mps) + moved.mps.discarded - state.mps.discarded
-            state, elapsed = moved, elapsed + stretch
+            state = moved
+            elapsed = elapsed + stretch
             noise = engine.accuracy / 3 + engine.diagnostics.error_floor / 3
             calm = calm + 1 if change <= min(noise, 1.1 * previous) else 0
             # The slowest decay would have gone on for this many stretches.

@@ -43,14 +43,17 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
     needed = {*basis.sites, *basis.bonds, *(site + 1 for site in basis.bonds)}
 
     def opened(environment: Array, site: int, rightward: bool, outputs: slice) -> Array:
-        tensors, core = vectors(site), cores[site][:, outputs]
+        tensors = vectors(site)
+        core = cores[site][:, outputs]
         if not rightward:
-            tensors, core = tensors.swapaxes(1, 3), core.swapaxes(0, 3)
+            tensors = tensors.swapaxes(1, 3)
+            core = core.swapaxes(0, 3)
         return _advance(environment, tensors, core)
 
     def environments(sites: range) -> dict[int, Array]:
         """Of all that lies before each needed site, which is traced out."""
-        environment, kept = np.ones((count, 1, 1)), {}
+        environment = np.ones((count, 1, 1))
+        kept = {}
         for site in sites:
             if site in needed:
                 kept[site] = environment
@@ -71,7 +74,8 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
 
 
 def _advance(environment: Array, tensors: Array, core: Array) -> Array:
-    count, bond = len(environment), tensors.shape[3]
+    count = len(environment)
+    bond = tensors.shape[3]
     inner = environment.swapaxes(1, 2) @ tensors.reshape(*tensors.shape[:2], -1)
     inner = inner.reshape(count, -1, bond).swapaxes(1, 2).reshape(count * bond, -1)
     matrix = core.swapaxes(1, 2).reshape(inner.shape[1], -1)

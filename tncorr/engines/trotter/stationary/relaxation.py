@@ -18,19 +18,24 @@ from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
 from tncorr.network.mps import Mps, Truncation
 
-_WEIGHT, _MIXING = 0.7, 0.5
+_WEIGHT = 0.7
+_MIXING = 0.5
 """Components are centred on each site's state mixed half with the identity, and weighted."""
 _MOVED = 0.02
 """A change of a site's state after which the basis follows it."""
-_SHIFT_PER_RESIDUAL, _LARGEST_SHIFT = 100.0, 0.1
+_SHIFT_PER_RESIDUAL = 100.0
+_LARGEST_SHIFT = 0.1
 """The shift falls with the residual, from this fraction of the rate."""
 _GMRES_STEPS = 30
-_FIRST_BOND, _BOND_GROWTH = 12, 1.4
+_FIRST_BOND = 12
+_BOND_GROWTH = 1.4
 """The bond grows only once a smaller one has done what it can: transients are not worth it."""
-_CUTOFF_PER_CHANGE, _CUTOFF_PER_ACCURACY = 1 / 30, 1 / 10
+_CUTOFF_PER_CHANGE = 1 / 30
+_CUTOFF_PER_ACCURACY = 1 / 10
 _WINDOW = 4
 """Changes are judged over so many passes, in which a slow mode adds up and noise does not."""
-_PROGRESS, _PATIENCE = 0.7, 60
+_PROGRESS = 0.7
+_PATIENCE = 60
 """Passes have stalled if so many leave this fraction of the change."""
 _UNPHYSICAL = 3.0
 """Components are at most about 1, so beyond this the passes have become unstable."""
@@ -40,7 +45,10 @@ class Relaxation:
     """A state that can be taken further at any time. `rate` bounds that of the generator."""
 
     def __init__(self, cores: Sequence[Array], start: Mps, rate: float, progress: Progress) -> None:
-        self._cores, self._start, self._rate, self._progress = cores, start, rate, progress
+        self._cores = cores
+        self._start = start
+        self._rate = rate
+        self._progress = progress
         self._largest_shift = _LARGEST_SHIFT * rate
         self._begin()
 
@@ -49,7 +57,9 @@ class Relaxation:
         self.state = self._solver.state()
         self._recent = deque([self.state.neighbours()], _WINDOW + 1)
         self._centres: list[Array] = []
-        self.residual, self._cutoff, self._change = self._rate, 1e-2, math.inf
+        self.residual = self._rate
+        self._cutoff = 1e-2
+        self._change = math.inf
         self._bond = max(_FIRST_BOND, self._start.bond)
         self._changes: list[float] = []
         """Of each pass since the bond last grew."""
@@ -66,7 +76,8 @@ class Relaxation:
     def settle(self, accuracy: float, max_bond: int, cutoff: float | None = None) -> RunDiagnostics:
         """Go on until local means have stopped changing to this accuracy, or nothing is gained."""
         least = accuracy * _CUTOFF_PER_ACCURACY if cutoff is None else cutoff
-        best, waited = math.inf, 0
+        best = math.inf
+        waited = 0
         while self._change > accuracy or (self._solver.capped and self._dropped > accuracy):
             limited = self._solver.capped and self._bond >= max_bond
             if waited > (2 * _WINDOW if limited else _PATIENCE):
@@ -121,10 +132,12 @@ class Relaxation:
         self._cutoff = min(self._cutoff, step * _CUTOFF_PER_CHANGE)
         self._changes.append(step)
         if self._solver.capped and self._bond < max_bond and self._bond_is_spent():
-            self._bond, self._changes = int(self._bond * _BOND_GROWTH), []
+            self._bond = int(self._bond * _BOND_GROWTH)
+            self._changes = []
 
     def _bond_is_spent(self) -> bool:
-        last, before = self._changes[-_WINDOW:], self._changes[-2 * _WINDOW : -_WINDOW]
+        last = self._changes[-_WINDOW:]
+        before = self._changes[-2 * _WINDOW : -_WINDOW]
         stalled = len(before) == _WINDOW and min(last) > _PROGRESS * min(before)
         return stalled or (len(last) >= 3 and last[-1] < 3 * self._dropped)
 

@@ -30,7 +30,8 @@ from tncorr.physics.superoperators import Superoperator
 
 _SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
-_MOST_PANELS, _PANELS_BESIDE_SLOW_MODE = 300, 12
+_MOST_PANELS = 300
+_PANELS_BESIDE_SLOW_MODE = 12
 """After so many a spectrum is given up; sooner if it may hold a mode too slow to follow."""
 _LONGEST_SCALED_LIFETIME = 3e4
 """A mode that lives longer could carry a spectrum with an amplitude that no run resolves."""
@@ -56,8 +57,12 @@ def resolvent(
     omega: Array,
 ) -> tuple[Resolvent, RunDiagnostics]:
     """`Engine.resolvent`, and why it has failed if it has."""
-    values, plateaus = np.zeros((len(omega), len(pairs)), dtype=complex), np.zeros(len(pairs))
-    lifetimes, error, reached, failure = 0 * omega, 0 * omega, 0.0, ""
+    values = np.zeros((len(omega), len(pairs)), dtype=complex)
+    plateaus = np.zeros(len(pairs))
+    lifetimes = 0 * omega
+    error = 0 * omega
+    reached = 0.0
+    failure = ""
     # An insertion that only scales the state leaves no connected part behind.
     disturbs = np.array([engine.planner.eigenvalue(c) is None for c in insertions])[pairs[:, 0]]
     if not disturbs.any():
@@ -81,7 +86,8 @@ def resolvent(
                 "write the model in a rotating frame, or use correlator() at finite lags"
             )
         elif found.plateaus.any() and np.abs(omega).min() * found.lag < 10:
-            slowest, plateau = steady.modes.slowest, np.abs(found.plateaus).max()
+            slowest = steady.modes.slowest
+            plateau = np.abs(found.plateaus).max()
             hidden = slowest * found.lag * plateau < _RESIDUAL * engine.accuracy
             if hidden or not steady.modes.conserves:
                 change = change + plateau / (slowest + np.abs(np.append(omega, 0)))
@@ -90,9 +96,11 @@ def resolvent(
                     "a conserved quantity from the model's slowest decay: "
                     "use Exact(), or higher frequencies"
                 )
-        values[:, chosen], plateaus[chosen] = found.values[:-1], found.plateaus
+        values[:, chosen] = found.values[:-1]
+        plateaus[chosen] = found.plateaus
         lifetimes = np.maximum(lifetimes, found.lifetimes[:-1])
-        error, reached = np.maximum(error, change[:-1]), max(reached, found.lag)
+        error = np.maximum(error, change[:-1])
+        reached = max(reached, found.lag)
     # A mode too faint to show in the snapshots is missing from the tail, however long it lives.
     lifetimes = np.maximum(lifetimes, TAIL_SHARE * slow_lifetimes)
     if too_slow and slow_lifetimes.max() > _LONGEST_SCALED_LIFETIME * np.abs(values).max():
@@ -139,28 +147,38 @@ def _extrapolations(
     """The total as it looks after each further panel."""
     # The nodes of such a degree include the panel's quarters, which are the snapshots.
     degree = 6 * round(degree_for(SCALED_PANEL, engine.accuracy) / 6)
-    nodes, rate = lobatto_nodes(degree), engine.planner.rate or 1.0
+    nodes = lobatto_nodes(degree)
+    rate = engine.planner.rate or 1.0
     quarters = chebyshev_basis((np.arange(4)[:, None] + nodes) / 4, degree)
     moments = cache(lambda width: width * fourier_moments(omega * width, degree))
     state = engine.initial(None, [], 0.0)
     means = engine.overlaps([engine.identity()], earlier, 0, state)[0]
     observable: Vector = engine.insert(engine.identity(), later, 0)
-    snapshots, width, lag = Snapshots(observable.mps), SCALED_PANEL / rate, 0.0
+    snapshots = Snapshots(observable.mps)
+    width = SCALED_PANEL / rate
+    lag = 0.0
     # The integrals so far of the correlator and of 1, and its series after each snapshot.
-    integral, unit = np.zeros((len(omega), len(earlier)), dtype=complex), 0j * omega
+    integral = np.zeros((len(omega), len(earlier)), dtype=complex)
+    unit = 0j * omega
     pieces = np.zeros((0, degree + 1, len(earlier)))
     while True:
         vectors = list(engine.propagate(observable, 0.0, (-width * nodes).tolist()))
         table = engine.overlaps(vectors, [*earlier, None], 0, state)
         series = to_chebyshev(degree) @ (table[:, :-1] - table[:, -1:] * means)
         if is_unresolved(engine, np.abs(series[-2:]).max()) and width * rate > SCALED_PANEL / 4:
-            snapshots, pieces, width = Snapshots(observable.mps), pieces[:0], width / 2
+            snapshots = Snapshots(observable.mps)
+            pieces = pieces[:0]
+            width = width / 2
             continue
         weights = np.exp(1j * omega * lag)[:, None] * moments(width)
-        integral, unit, lag = integral + weights @ series, unit + weights[:, 0], lag + width
-        rescaled, observable = vectors[-1].weight != observable.weight, vectors[-1]
+        integral = integral + weights @ series
+        unit = unit + weights[:, 0]
+        lag = lag + width
+        rescaled = vectors[-1].weight != observable.weight
+        observable = vectors[-1]
         if rescaled:
-            snapshots, pieces = Snapshots(observable.mps), pieces[:0]
+            snapshots = Snapshots(observable.mps)
+            pieces = pieces[:0]
             continue
         for index in (degree // 3, degree // 2, 2 * degree // 3, degree):
             snapshots.append(vectors[index].mps)
@@ -169,7 +187,8 @@ def _extrapolations(
             1 - _SNAPSHOTS :
         ]
 
-        noise, spacing = engine.accuracy + engine.diagnostics.error_floor, width / 4
+        noise = engine.accuracy + engine.diagnostics.error_floor
+        spacing = width / 4
         modes = snapshots.modes(engine.accuracy)
         shapes = np.tensordot(modes.combinations.T, pieces, 1)
         moving = np.abs(modes.factors - 1) * modes.sizes * len(snapshots) > noise
@@ -187,7 +206,8 @@ def _extrapolations(
 
         if len(snapshots) == _SNAPSHOTS and np.abs(series[degree // 2 :]).max() <= noise:
             snapshots.keep(slice(None, None, 2))
-            pieces, width = _joined(pieces, degree), 2 * width
+            pieces = _joined(pieces, degree)
+            width = 2 * width
 
 
 def _joined(pieces: Array, degree: int) -> Array:

@@ -20,12 +20,14 @@ def relaxed_response(
         pairs = np.tile(np.arange(len(tilt.insertions))[:, None], 2)
         if engine.resolvent(tilt.insertions, pairs, np.zeros(1)).plateaus.any():
             raise ValueError(CONSERVED)
-    rows, found = [], RunDiagnostics()
+    rows = []
+    found = RunDiagnostics()
     for frequencies in omega:
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt, frequencies)
         for means, left in state.settling():
             # All orders are truncated together.
-            size, scaled = max(1.0, np.abs(means).max()), state.time * engine.planner.rate
+            size = max(1.0, np.abs(means).max())
+            scaled = state.time * engine.planner.rate
             noise = engine.accuracy + engine.diagnostics.error_floor / 3
             unsettled = float(left.max()) / size
             if unsettled <= noise or engine.diagnostics.capped or scaled > _LONGEST_SCALED_TIME:

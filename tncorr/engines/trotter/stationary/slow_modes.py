@@ -22,7 +22,8 @@ _ROUNDING = 1e-13
 """Of a rate, relative to the fastest and for each site of the chain."""
 _LOST_RATE = 1e3
 """A detuning may make a rate so many times smaller than its coupling suggests."""
-_MOST_SINGLES, _MOST_PAIRS = 600, 400
+_MOST_SINGLES = 600
+_MOST_PAIRS = 400
 """The modes of so many operators take a second. The least damped sites come first."""
 _USUAL_BOND = 12
 """Where the MPO's bond is larger, fewer operators are taken, so that the memory stays the same."""
@@ -74,7 +75,8 @@ class ChainSlowModes:
         count = sum(size - 1 for size in sizes)
         if count > _MOST_CONSERVED:
             return np.zeros(0)
-        samples, basis = 2 * count + 20, LocalBasis([*range(len(sizes))], [])
+        samples = 2 * count + 20
+        basis = LocalBasis([*range(len(sizes))], [])
         states = _random_states(samples, sizes).__getitem__
         # Five times of a period are enough to show what a drive does not conserve.
         sketch = np.vstack([local_means(c, states, samples, basis) for c in self._slices[::5]])
@@ -110,7 +112,8 @@ class ChainSlowModes:
     @cached_property
     def _slices(self) -> list[list[Array]]:
         """The cores of the generator's MPO at evenly spaced times."""
-        system, count = self._system, _SLICES if self._period else 1
+        system = self._system
+        count = _SLICES if self._period else 1
         times = (np.arange(count) + 0.5) * self._period / count
         return [mpo.compress(system.mpo(system.generator, time)).cores for time in times.tolist()]
 

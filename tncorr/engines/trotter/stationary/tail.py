@@ -42,7 +42,8 @@ class Snapshots:
         self._gram[-1] = self._gram[:, -1] = [traceless_product(v, vector) for v in self._vectors]
 
     def keep(self, chosen: slice) -> None:
-        self._vectors, self._gram = self._vectors[chosen], self._gram[chosen, chosen]
+        self._vectors = self._vectors[chosen]
+        self._gram = self._gram[chosen, chosen]
 
     def modes(self, noise: float) -> Modes:
         """Directions smaller than `noise` are left out."""

@@ -43,7 +43,8 @@ class SeriesStepper(Stepper):
 
         Long-range terms make strings across the chain, whose norm says little of their effect.
         """
-        system, tilt = self._system, len(self._system.dims) ** -0.5
+        system = self._system
+        tilt = len(self._system.dims) ** -0.5
         inverses = chain_weights(system.sizes, 1 / self._weight) if self._backward else []
         marginals = map(system.marginal, system.everywhere)
         return [
@@ -70,10 +71,12 @@ class SeriesStepper(Stepper):
         bounds: Bounds,
         after_layer: Callback,
     ) -> Mps:
-        span, whole = (stop - start) / plan.steps, self._system.generator
+        span = (stop - start) / plan.steps
+        whole = self._system.generator
         self._share = max(plan.cutoff_share, 1.0)
         for step in range(plan.steps):
-            time, vector = start + step * span, vector.copy()
+            time = start + step * span
+            vector = vector.copy()
             sites = self._widen(vector, abs(span), bounds)
             if self._driven:
                 for generator, duration in exponents(
@@ -90,7 +93,8 @@ class SeriesStepper(Stepper):
         allowed = bounds.allowed
         if bounds.pinned == allowed:
             return allowed, 0.0
-        around, amplitudes = range(vector.first, vector.stop), light_cone.amplitudes(vector)
+        around = range(vector.first, vector.stop)
+        amplitudes = light_cone.amplitudes(vector)
         for sites in (bounds.pinned, *(source.sites for source in self._sources)):
             amplitudes[sites.start : sites.stop] = 1
         share = min(1.0, duration / self._settings.duration) if self._settings.duration else 1.0
@@ -101,9 +105,11 @@ class SeriesStepper(Stepper):
 
     def _widen(self, vector: Mps, duration: float, bounds: Bounds) -> range:
         """Make the vector's window the stretch of an MPO for this time, and return it."""
-        (sites, dropped), size = self._reach(vector, duration, bounds), constants.HULL_STEP
+        (sites, dropped) = self._reach(vector, duration, bounds)
+        size = constants.HULL_STEP
         vector.left_out += dropped
-        first, stop = sites.start // size * size, -(-sites.stop // size) * size
+        first = sites.start // size * size
+        stop = -(-sites.stop // size) * size
         vector.cover(max(first, bounds.allowed.start), min(stop, bounds.allowed.stop))
         return range(vector.first, vector.stop)
 
@@ -120,7 +126,8 @@ class SeriesStepper(Stepper):
     ) -> Mps:
         share = 1.0 if terms is self._system.generator else constants.KICK_CUTOFF_SHARE
         truncation = self._settings.truncation.scaled(self._share * share)
-        (shorter, longer), longest = constants.SERIES_STEP_FACTORS, self._longest
+        (shorter, longer) = constants.SERIES_STEP_FACTORS
+        longest = self._longest
         while duration > 0:
             parts = max(1, math.ceil(duration / longest.setdefault(terms, math.inf)))
             moved, used = series.step(
@@ -131,7 +138,8 @@ class SeriesStepper(Stepper):
                 continue
             if used < constants.EASY_SERIES:
                 longest[terms] *= longer
-            vector, duration = moved, duration * (parts - 1) / parts
+            vector = moved
+            duration = duration * (parts - 1) / parts
         return vector
 
     def _series(self, generator: Mpo) -> TaylorSeries:
@@ -140,7 +148,8 @@ class SeriesStepper(Stepper):
         return TaylorSeries(generator, cutoff)
 
     def _generator(self, terms: Superoperator, sites: range, time: float) -> Mpo:
-        system, sources = self._system, self._sources
+        system = self._system
+        sources = self._sources
         weight = 1 / self._weight if self._backward else self._weight
 
         def prepared(superoperator: Superoperator) -> Mpo:
@@ -174,7 +183,8 @@ class MixedStepper(SeriesStepper):
         )
 
     def plan(self, duration: float, rate: float, bounds: Bounds) -> StepPlan:
-        settings, far = self._settings, self._system.ranges.far_rate
+        settings = self._settings
+        far = self._system.ranges.far_rate
         if not far:
             return self._gates.plan(duration, rate, bounds)._replace(substeps=-1)
         square, scale = constants.KICK_ERRORS
@@ -202,11 +212,15 @@ class MixedStepper(SeriesStepper):
     ) -> Mps:
         if not plan.substeps:
             return super().advance(vector, start, stop, plan, bounds, after_layer)
-        span, owed, self._share = (stop - start) / plan.steps, 0.0, max(plan.cutoff_share, 1.0)
+        span = (stop - start) / plan.steps
+        owed = 0.0
+        self._share = max(plan.cutoff_share, 1.0)
         for step in range(plan.steps):
-            begin, end = start + step * span, start + (step + 1) * span
+            begin = start + step * span
+            end = start + (step + 1) * span
             if self._meets_strong_term(vector, abs(span), bounds):
-                vector, owed = self._kicked(vector, begin, owed), 0.0
+                vector = self._kicked(vector, begin, owed)
+                owed = 0.0
                 series = super().plan(abs(span), self._system.rate, bounds)
                 series = series._replace(cutoff_share=plan.cutoff_share)
                 vector = super().advance(vector, begin, end, series, bounds, after_layer)
@@ -214,10 +228,12 @@ class MixedStepper(SeriesStepper):
                 one = plan._replace(steps=1)
                 vector = self._gates.advance(vector, begin, end, one, bounds, after_layer)
             else:
-                vector, half = vector.copy(), plan._replace(steps=plan.substeps)
+                vector = vector.copy()
+                half = plan._replace(steps=plan.substeps)
                 inner = Bounds(bounds.allowed, self._widen(vector, abs(span), bounds))
                 for weight, time in ((1 / 6, begin), (2 / 3, begin + span / 2)):
-                    vector, owed = self._kicked(vector, time, owed + weight * abs(span)), 0.0
+                    vector = self._kicked(vector, time, owed + weight * abs(span))
+                    owed = 0.0
                     vector = self._gates.advance(
                         vector, time, time + span / 2, half, inner, after_layer
                     )

@@ -33,7 +33,9 @@ class Propagator:
         polarisation: Polarisation | None = None,
     ) -> None:
         self._polarisation = polarisation
-        self._system, self._settings, self._progress = system, settings, progress
+        self._system = system
+        self._settings = settings
+        self._progress = progress
         self._steppers: dict[tuple[bool, float], Stepper] = {}
         self._translations = Translations(system.row)
 
@@ -47,7 +49,9 @@ class Propagator:
         if moved is not None:
             yield from ((reached, RunDiagnostics()) for reached in moved)
             return
-        origin, moved, touched = vector.mps, [], [vector.mps.first, vector.mps.stop]
+        origin = vector.mps
+        moved = []
+        touched = [vector.mps.first, vector.mps.stop]
         label = "checking " * self._settings.reference + ("forward", "backward")[vector.backward]
         amplification = Amplification(origin)
 
@@ -60,7 +64,8 @@ class Propagator:
             )
 
         steppers = cache(partial(self._stepper, vector.backward, sources))
-        now, stopped = start, False
+        now = start
+        stopped = False
         conserving = self._system.generator.conserves_trace
         last = times[-1] if static and conserving else None
         for time in times:
@@ -73,7 +78,8 @@ class Propagator:
                 found |= own
             if time == times[-1] and vector.lost.is_stale and not vector.scrambled:
                 vector = self._sampled(vector)
-            now, drift = time, 0.0
+            now = time
+            drift = 0.0
             if vector.untouched and not vector.backward:
                 vector = replace(vector, mps=vector.mps.copy())
                 drift = conserving * abs(math.expm1(min(vector.mps.normalise_trace(), 700)))
@@ -100,7 +106,9 @@ class Propagator:
         """The vector after one stretch, and whether it stays as it is up to the time `last`."""
         settings = self._settings
         plan = steppers(vector.weight).plan(abs(end - begin), rate, vector.bounds)
-        step, done, chunk = (end - begin) / plan.steps, 0, constants.FIRST_CHUNK
+        step = (end - begin) / plan.steps
+        done = 0
+        chunk = constants.FIRST_CHUNK
         # An ordinary step's expected error is that of a whole evolution, however it is cut up.
         joined = math.hypot if plan.interaction_picture else max
         vector = replace(
@@ -112,19 +120,22 @@ class Propagator:
         found = RunDiagnostics(
             step=abs(step), scaled_step=min(abs(step) * rate, settings.scaled_step)
         )
-        before, checked = vector, 0
+        before = vector
+        checked = 0
         while done < plan.steps and not vector.mps.vanishes:
             count = min(plan.steps - done, plan.steps if last is None else checked + chunk - done)
             if self._may_scramble(vector):
                 count = min(count, 2)
                 if vector.mps.largest_bond > constants.SCRAMBLED_BOND and self._system.scrambles:
                     found |= TruncationErrors(self._system, settings).in_any_state(vector)
-                    before, checked = (vector := vector.as_scrambled()), done
+                    before = (vector := vector.as_scrambled())
+                    checked = done
             is_sampled = vector.weight < 1 and not vector.scrambled
             ageing = self._system.coupling * abs(step) if is_sampled else 0.0
             if ageing:
                 count = min(count, math.ceil(vector.lost.age_to_sample / ageing))
-            here, share = begin + done * step, plan.cutoff_share * vector.cutoff_share
+            here = begin + done * step
+            share = plan.cutoff_share * vector.cutoff_share
             mps = steppers(vector.weight).advance(
                 vector.mps,
                 here,
@@ -133,7 +144,8 @@ class Propagator:
                 vector.bounds,
                 partial(after_layer, vector.weight),
             )
-            vector, done = replace(vector, mps=mps), done + count
+            vector = replace(vector, mps=mps)
+            done = done + count
             vector = replace(vector, lost=vector.lost.older(count * ageing))
             if vector.lost.age_to_sample <= 0:
                 vector = self._sampled(vector)
@@ -147,7 +159,9 @@ class Propagator:
             change = vector.distance(before.mps) * chunks_left
             if chunks_left > 1 and change < settings.accuracy / 4:
                 return vector, found | expecting(tail=change), True
-            before, checked, chunk = vector, done, chunk + chunk // 2
+            before = vector
+            checked = done
+            chunk = chunk + chunk // 2
             hopeless = done > constants.PATIENCE and plan.steps - done > constants.MOST_STEPS
             if hopeless and settings.method.dt is None:
                 failure = (

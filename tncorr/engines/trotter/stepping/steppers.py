@@ -46,8 +46,11 @@ class Stepper(ABC):
         weight: float,
         sources: Sequence[Source],
     ) -> None:
-        self._system, self._settings = system, settings
-        self._backward, self._weight, self._sources = backward, weight, sources
+        self._system = system
+        self._settings = settings
+        self._backward = backward
+        self._weight = weight
+        self._sources = sources
         self._driven = system.generator.driven or any(source.driven for source in sources)
 
     @abstractmethod
@@ -79,8 +82,10 @@ class GateStepper(Stepper):
         return InteractionGates(self._system.picture, self._backward, self._weight)
 
     def plan(self, duration: float, rate: float, bounds: Bounds) -> StepPlan:
-        system, settings = self._system, self._settings
-        steps, dt = settings.steps(duration, rate), settings.method.dt
+        system = self._system
+        settings = self._settings
+        steps = settings.steps(duration, rate)
+        dt = settings.method.dt
         commute = system.row.count == 1 or not (system.coupling or self._sources)
         if commute and system.only_gates and not self._driven:
             # The gates commute.
@@ -101,7 +106,8 @@ class GateStepper(Stepper):
 
     def _long_steps(self, duration: float, steps: int, bounds: Bounds) -> StepPlan | None:
         """Far fewer steps than the rate calls for, if every cluster of sites allows that."""
-        system, settings = self._system, self._settings
+        system = self._system
+        settings = self._settings
         if self._driven or self._sources or system.row.width != 2 or not system.only_gates:
             return None
         if not system.generator.conserves_trace or system.clusters.size > min(LARGEST, steps):
@@ -127,7 +133,8 @@ class GateStepper(Stepper):
         bounds: Bounds,
         after_layer: Callback,
     ) -> Mps:
-        vector, truncation = vector.copy(), self._settings.truncation.scaled(plan.cutoff_share)
+        vector = vector.copy()
+        truncation = self._settings.truncation.scaled(plan.cutoff_share)
         gates = self._interaction_gates if plan.interaction_picture else self._gates
         for time in trotter_steps(
             vector, gates, plan.scheme, start, stop, plan.steps, truncation, bounds

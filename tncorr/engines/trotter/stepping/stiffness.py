@@ -21,7 +21,8 @@ from tncorr.network.steps.schemes import BLANES_MOAN
 from tncorr.physics.superoperators import Superoperator
 
 _TRIED = np.geomspace(0.5, constants.LONGEST_STIFF_STEP, 20)
-_CLUSTERS, _SAMPLES = 4, 24
+_CLUSTERS = 4
+_SAMPLES = 24
 _HALVINGS = 4
 """On large sites only so many steps are tried, each against the shortest."""
 
@@ -30,7 +31,9 @@ class StiffSteps:
     """The error of steps of each length, in what the insertions read from the state."""
 
     def __init__(self, system: ChainSystem, watched: Sequence[Superoperator], duration: float):
-        self._system, self._watched, self._duration = system, watched, duration
+        self._system = system
+        self._watched = watched
+        self._duration = duration
 
     def scaled_step(self, accuracy: float) -> float | None:
         """The longest that errs by about `accuracy`; None if the chain is not stiff."""
@@ -44,7 +47,8 @@ class StiffSteps:
     @cached_property
     def _errors(self) -> Array | None:
         """Ascending: a step that is accurate by chance gets the error of the shorter ones."""
-        system, row = self._system, self._system.row
+        system = self._system
+        row = self._system.row
         suitable = (
             self._watched and row.width == 2 and row.count > 1 and not system.generator.driven
         )
@@ -61,17 +65,22 @@ class StiffSteps:
         return constants.STIFF_MARGIN * worst
 
     def _trial(self, centre: int) -> Array | None:
-        system, sites = self._system, range(centre - 1, centre + 2)
+        system = self._system
+        sites = range(centre - 1, centre + 2)
         parts = [system.row.generator(position).static for position in sites[:2]]
-        before, after = np.eye(system.sizes[sites[0]]), np.eye(system.sizes[sites[2]])
-        a, b = kron(parts[0], after), kron(before, parts[1])
+        before = np.eye(system.sizes[sites[0]])
+        after = np.eye(system.sizes[sites[2]])
+        a = kron(parts[0], after)
+        b = kron(before, parts[1])
         # The splitting errs through this commutator, which is far below the rate squared if stiff.
         if not 0 < constants.STIFF * np.linalg.norm(a @ b - b @ a, 2) < system.rate**2:
             return None
         starts = self._starts(sites)
-        read, errors = self._read(sites), []
+        read = self._read(sites)
+        errors = []
         for step in _TRIED / system.rate:
-            split, exact = np.eye(len(a)), expm(step * (a + b))
+            split = np.eye(len(a))
+            exact = expm(step * (a + b))
             stride = math.ceil(self._duration / step / _SAMPLES)
             # Steps backward in time overflow under strong damping, which fails the trial.
             with np.errstate(all="ignore"):
@@ -79,7 +88,8 @@ class StiffSteps:
                     gate = expm(length * step * parts[part])
                     split = (kron(before, gate) if part else kron(gate, after)) @ split
                 both = np.linalg.matrix_power(np.array([split, exact]), stride)
-                states, seen = np.array([starts.T, starts.T]), []
+                states = np.array([starts.T, starts.T])
+                seen = []
                 for _ in range(math.ceil(self._duration / step / stride)):
                     states = both @ states
                     seen.append(states[0, read] - states[1, read])
@@ -88,16 +98,21 @@ class StiffSteps:
 
     def _vector_trial(self, centre: int) -> Array | None:
         """For sites too large for the cluster's matrix."""
-        system, sites = self._system, range(centre - 1, centre + 2)
-        sizes, states = system.sizes[sites.start : sites.stop], self._starts(sites)
+        system = self._system
+        sites = range(centre - 1, centre + 2)
+        sizes = system.sizes[sites.start : sites.stop]
+        states = self._starts(sites)
         scaled = constants.LONGEST_STIFF_STEP / 2.0 ** np.arange(_HALVINGS, -1, -1)
-        layers, read, seen = list(BLANES_MOAN.layers(2, 1)), self._read(sites), []
+        layers = list(BLANES_MOAN.layers(2, 1))
+        read = self._read(sites)
+        seen = []
         parts = [system.row.generator(position).static for position in sites[:2]]
         gates = {(k, x): expm(x * scaled[0] / system.rate * parts[k]) for k, x in set(layers)}
         samples = min(_SAMPLES, math.ceil(self._duration * system.rate / scaled[-1]))
         with np.errstate(all="ignore"):
             for repeats in 2 ** np.arange(_HALVINGS, -1, -1):
-                moved, found = states, []
+                moved = states
+                found = []
                 for _ in range(samples):
                     for part, length in layers * repeats:
                         shape = (-1, len(parts[part]), 1 if part else sizes[2])
@@ -129,7 +144,8 @@ class StiffSteps:
 
     def _components(self, site: int, sites: range) -> Array:
         """The indices in a cluster of the components on one site that some insertion reads."""
-        system, found = self._system, np.zeros(self._system.sizes[site], dtype=bool)
+        system = self._system
+        found = np.zeros(self._system.sizes[site], dtype=bool)
         for insertion in self._watched:
             if site in insertion.extent:
                 operator = system.mpo(insertion, 0)

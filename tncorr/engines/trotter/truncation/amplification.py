@@ -22,7 +22,9 @@ class Amplification:
     """
 
     def __init__(self, start: Mps) -> None:
-        self._discarded, self._layers, self._ratio = start.discarded, 0, 0.0
+        self._discarded = start.discarded
+        self._layers = 0
+        self._ratio = 0.0
         self.error = 0.0
 
     def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
@@ -31,15 +33,18 @@ class Amplification:
         if self._layers % constants.LAYERS_PER_STEP or not observable.discarded:
             return
         ratio = _size_over_norm(observable, weight, marginals)
-        larger, dropped = max(ratio, self._ratio), observable.discarded - self._discarded
+        larger = max(ratio, self._ratio)
+        dropped = observable.discarded - self._discarded
         unusual = max(larger - errors.USUAL_AMPLIFICATION, 0)
         self.error = math.hypot(self.error, unusual * math.sqrt(max(dropped, 0)))
-        self._discarded, self._ratio = observable.discarded, ratio
+        self._discarded = observable.discarded
+        self._ratio = ratio
 
 
 def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], Array]) -> float:
     """The largest response to a change of one site, over the norm of all but the identity."""
-    tensors, identity = observable.tensors, observable.identity_part
+    tensors = observable.tensors
+    identity = observable.identity_part
     if not 1 - identity**2 > 1e-13:
         return 0.0
     states = []
@@ -48,7 +53,8 @@ def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], A
         # A site with ancillas repeats its components.
         states.append(np.tile(state, tensor.shape[1] // state.shape[1])[:, :, None])
     # Both have the axes (time, bond).
-    columns, rows = [np.ones((len(states[0]), 1))], np.ones((len(states[0]), 1))
+    columns = [np.ones((len(states[0]), 1))]
+    rows = np.ones((len(states[0]), 1))
     for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
         opened = (state * columns[-1][:, None]).reshape(len(state), -1)
         columns.append(opened @ tensor.reshape(len(tensor), -1).T)

@@ -12,10 +12,12 @@ import numpy as np
 from tncorr.network.basis import weights
 from tncorr.network.mps import Mps, Truncation
 
-_FIRST_AGE, _STALE = 4.0, 1.2
+_FIRST_AGE = 4.0
+_STALE = 1.2
 """A vector is sampled at the first age and whenever its age doubles, and at the end of an
 evolution if its age has grown by the second factor."""
-_TRIAL_CUTOFFS, _LEAST_TRIAL_CUTOFF = 3.0, 1e-5
+_TRIAL_CUTOFFS = 3.0
+_LEAST_TRIAL_CUTOFF = 1e-5
 """A trial drops what is next in line to go, and enough for its squared norm to exceed rounding."""
 
 
@@ -85,7 +87,8 @@ def _ratio_of_norms(mps: Mps, weight: float, truncation: Truncation) -> float:
 def _plain_loss(whole: Mps, kept: Mps, weight: float) -> tuple[float, float]:
     """The logarithm of the squared plain norm without the scale, and the fraction not kept."""
     both = [(0, 0), (0, 1), (1, 1)]
-    environments, logarithm = [np.ones((1, 1))] * 3, 0.0
+    environments = [np.ones((1, 1))] * 3
+    logarithm = 0.0
     for site, pair in enumerate(zip(whole.tensors, kept.tensors, strict=True), whole.first):
         # A site with ancillas repeats its components.
         factors = np.resize(weights(len(whole.outside[site]), 1 / weight), (pair[0].shape[1], 1))

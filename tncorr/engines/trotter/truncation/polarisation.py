@@ -28,7 +28,8 @@ class Polarisation:
     """`evolution` gives the state at some times. It is called when first needed."""
 
     def __init__(self, system: ChainSystem, evolution: Callable[[], Iterable[Vector]]) -> None:
-        self._system, self._evolution = system, evolution
+        self._system = system
+        self._evolution = evolution
         self._sites: dict[int, Array] = {}
 
     def marginals(self, site: int) -> Array:
@@ -51,7 +52,8 @@ class Polarisation:
         sample = sites[:: 2 * (len(sites) // 64) + 1]
         lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sample], 0)
         times = np.linspace(0, self._system.duration, len(lengths))
-        now, later = float(np.interp(time, times, lengths)), lengths[times > time]
+        now = float(np.interp(time, times, lengths))
+        later = lengths[times > time]
         return BlochLengths(now, float(later.max()) if len(later) else now)
 
     @cached_property
@@ -75,6 +77,7 @@ def _stored_marginals(mps: Mps) -> dict[int, Array]:
 
 def _physical(rows: Array) -> Array:
     """Of unit trace and no purer than a pure state, which a coarse truncation does not ensure."""
-    longest, (traces, rest) = np.sqrt(np.sqrt(rows.shape[1]) - 1), np.hsplit(rows, [1])
+    longest = np.sqrt(np.sqrt(rows.shape[1]) - 1)
+    (traces, rest) = np.hsplit(rows, [1])
     sizes = np.maximum(np.abs(traces), np.linalg.norm(rest, axis=1, keepdims=True) / longest)
     return np.hstack([np.ones_like(traces), rest / np.copysign(sizes.clip(1e-300), traces)])

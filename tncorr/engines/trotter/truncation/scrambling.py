@@ -18,7 +18,9 @@ from tncorr.states.representations import identity_components
 
 _TRIAL = Truncation(3e-3, 16)
 """The bond is four times what a free fermion needs."""
-_FEWEST_HOPS, _MOST_HOPS, _DURATION_SHARE = 20, 150, 1 / 8
+_FEWEST_HOPS = 20
+_MOST_HOPS = 150
+_DURATION_SHARE = 1 / 8
 """The trial lasts for this share of the evolution, within these multiples of the time that an
 influence takes to cross a bond. The Heisenberg chain passes after 14 of those."""
 

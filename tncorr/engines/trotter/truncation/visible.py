@@ -22,7 +22,8 @@ class TruncationErrors:
     """What the weight that one run has discarded from its vectors can do to a local overlap."""
 
     def __init__(self, system: ChainSystem, settings: RunSettings) -> None:
-        self._system, self._settings = system, settings
+        self._system = system
+        self._settings = settings
 
     def in_any_state(self, vector: Vector) -> RunDiagnostics:
         """The part that does not depend on what the vector will meet."""
@@ -67,8 +68,11 @@ class TruncationErrors:
             return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
         if not mps.discarded:
             return RunDiagnostics()
-        window, coherence = range(mps.first, mps.stop), self._coherence(vector)
-        dropped, plain, seen = self._dropped(vector), math.sqrt(vector.lost.plain(mps)), 0.0
+        window = range(mps.first, mps.stop)
+        coherence = self._coherence(vector)
+        dropped = self._dropped(vector)
+        plain = math.sqrt(vector.lost.plain(mps))
+        seen = 0.0
         if vector.backward:
             seen = seen_by_polarisation(dropped, plain, vector.weight, length)
         else:
