@@ -18,7 +18,7 @@ from tncorr.common.background import Background
 from tncorr.engines import errors
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
 from tncorr.engines.errors import ErrorTerms
-from tncorr.engines.protocol import REFERENCE_LOOSENESS, Controls, Engine, Solver, Target
+from tncorr.engines.protocol import REFERENCE_LOOSENESS, AnyEngine, Controls, Solver, Target
 
 _ADVICE = {
     "rounding": "rounding errors limit the accuracy. Loosen rtol or atol",
@@ -40,7 +40,7 @@ class _Verdict(NamedTuple, Generic[E]):
 class _Runs(Generic[E]):
     """Makes runs, and counts those whose result is used."""
 
-    def __init__(self, solver: Solver, compute: Callable[[Engine], E]) -> None:
+    def __init__(self, solver: Solver[AnyEngine], compute: Callable[[AnyEngine], E]) -> None:
         self._solver = solver
         self._compute = compute
         self.count = 0
@@ -67,7 +67,9 @@ class _Runs(Generic[E]):
             yield main
 
 
-def refine(solver: Solver, compute: Callable[[Engine], E], tolerance: Tolerance) -> Outcome[E]:
+def refine(
+    solver: Solver[AnyEngine], compute: Callable[[AnyEngine], E], tolerance: Tolerance
+) -> Outcome[E]:
     """Repeat `compute` on ever more accurate engines, and return the last with its error."""
     started = time.perf_counter()
     runs = _Runs(solver, compute)
@@ -141,8 +143,8 @@ def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict
         factor = float(np.clip(constants.RETRY_AIM / misses[-1], *constants.RETRY_FACTORS))
         # Trying again and again favours runs that agree by chance, so remember this round.
         foreseen = errors.DIFFERENCE_SHARE * measured * factor
-        stepped = len(misses) > 1 or measured > constants.UNEXPLAINED / 2 * found.error_floor
-        unexplained = measured > constants.UNEXPLAINED * found.error_floor
+        stepped = len(misses) > 1 or measured > constants.UNEXPLAINED / 2 * found.noise
+        unexplained = measured > constants.UNEXPLAINED * found.noise
         target = Target(
             max(target.accuracy * factor, constants.BEST_ACCURACY),
             # Output times or a trial may have set the steps; make sure that they shrink.
@@ -158,7 +160,7 @@ def _unchecked(found: RunDiagnostics, target: Target) -> ErrorTerms:
 
 def _weights_fail(found: RunDiagnostics, affordable: float) -> bool:
     """Whether weighting long strings down costs more accuracy than tightening could win back."""
-    return found.long_strings > max(affordable, constants.LONG_STRINGS * found.error_floor)
+    return found.long_strings > max(affordable, constants.LONG_STRINGS * found.noise)
 
 
 def _first_correction(

@@ -9,7 +9,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
 from tncorr.engines.choice import make_solver
-from tncorr.engines.protocol import Problem, Solver, Target
+from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Monomial, Operator, monomials, op
 from tncorr.physics.superoperators import Superoperator, norm_bound, one_sided
@@ -37,7 +37,7 @@ def watch_state(model: Model, state: State, duration: float | None) -> None:
 
 
 def warn_if_filled(
-    model: Model, solver: Solver, near: Iterable[int], duration: float | None
+    model: Model, solver: Solver[AnyEngine], near: Iterable[int], duration: float | None
 ) -> None:
     """Watch the boson sites closest to `near` from time 0 on, or in the state itself for None.
 

@@ -10,7 +10,7 @@ from tncorr.common import checks
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.recipe import Recipe, StateEstimate
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline, timeline
@@ -105,10 +105,10 @@ def thermal_state(
     return found
 
 
-def _propagated(start: float, stop: float, engine: Engine) -> StateEstimate:
+def _propagated(start: float, stop: float, engine: AnyEngine) -> StateEstimate:
     (final,) = engine.propagate(engine.initial(None, [], stop - start or 1.0), start, [stop])
     return StateEstimate.of(engine, final)
 
 
-def _thermal(beta: float, engine: Engine) -> StateEstimate:
+def _thermal(beta: float, engine: AnyEngine) -> StateEstimate:
     return StateEstimate.of(engine, engine.thermal(beta))

@@ -14,7 +14,7 @@ from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine, Problem
+from tncorr.engines.protocol import AnyEngine, Problem
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 from tncorr.states.distance import distance
@@ -35,7 +35,7 @@ class StateEstimate(Estimate):
     perturbed: Representation | None = None
 
     @classmethod
-    def of(cls, engine: Engine, state: Any) -> Self:
+    def of(cls, engine: AnyEngine, state: Any) -> Self:
         density = engine.export(state)
         return cls(np.zeros(1), 1.0, np.ones(1), engine.diagnostics, density=density)
 
@@ -51,7 +51,7 @@ class Recipe:
     timeline: Timeline
     initial: State
     duration: float
-    advance: Callable[[Engine], StateEstimate]
+    advance: Callable[[AnyEngine], StateEstimate]
     method: Method | None
     stationary: bool = False
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tncorr.engines.protocol import Solver, Target
+from tncorr.engines.protocol import AnyEngine, Solver, Target
 from tncorr.physics.functions import Drives
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
@@ -22,7 +22,7 @@ def require_static(model: Model, what: str) -> None:
         )
 
 
-def distance_from_steady(model: Model, state: State, solver: Solver) -> float:
+def distance_from_steady(model: Model, state: State, solver: Solver[AnyEngine]) -> float:
     """Refuse a state that is not stationary, or return about how far it may yet move."""
     if state._steady_under is model:
         return 0.0

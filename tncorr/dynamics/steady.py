@@ -13,7 +13,7 @@ from tncorr.dynamics.bulk import from_window
 from tncorr.dynamics.recipe import Recipe, StateEstimate, state_tolerance
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.timeline import timeline
 from tncorr.states.conversion import as_state
@@ -92,7 +92,7 @@ def _solve(recipe: Recipe, rtol: float, progress: bool | None = None, what: str 
     return from_window(recipe, rtol, progress) or recipe.compute(rtol, progress, what)
 
 
-def _limit(engine: Engine) -> StateEstimate:
+def _limit(engine: AnyEngine) -> StateEstimate:
     limit = engine.long_time_limit()
     estimate = StateEstimate.of(engine, limit.state)
     perturbed = limit.perturbed and engine.export(limit.perturbed)

@@ -41,7 +41,7 @@ class RunDiagnostics(NamedTuple):
         return RunDiagnostics._make([errors, *figures, assumes, self.failure or later.failure])
 
     @property
-    def error_floor(self) -> float:
+    def noise(self) -> float:
         """The size below which the run's values are noise."""
         return self.errors.total
 

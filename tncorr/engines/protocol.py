@@ -1,16 +1,18 @@
 """What quantities and error control ask of an engine.
 
-Every correlator is a trace tr[C_N Φ ⋯ C_1 Φ ρ], so an engine must propagate, insert and overlap.
-Stationary quantities take the resolvent in place of Φ.
+Every correlator is a trace tr[C_N Φ ⋯ C_1 Φ ρ]. An `Engine` evaluates such traces with five
+methods: it makes the two ends, and it propagates, inserts and overlaps. Filters and statistics,
+stationary quantities and whole states each need a further capability, and a function asks only for
+the ones that it uses.
 
-Its vectors are opaque: states, which move forward in time, and observables, which move backward.
-No operation changes the vector that it is given. Insertions have norms of at most about 1, and
-`accuracy` is an absolute error on that scale.
+An engine's vectors are opaque. They are states, which move forward in time, or observables, which
+move backward. No operation changes the vector that it is given. Insertions have norms of at most
+about 1, and `accuracy` is an absolute error on that scale.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
@@ -22,11 +24,22 @@ from tncorr.physics.timeline import Timeline
 from tncorr.states.representations import Representation
 
 Insertion = Superoperator | None
-"""None is the identity."""
+"""A superoperator that stands in a trace. None is the identity."""
 
 REFERENCE_LOOSENESS = 5.0
 """How many times less accurate a reference run aims to be. The detuned splitting schemes are made
 to this ratio, at which the reference costs about half as much as the main run."""
+
+
+class Stored(Protocol):
+    """All that a caller may know of a vector: the memory that keeping it takes."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+
+V = TypeVar("V", bound=Stored)
+"""The type of an engine's vectors."""
 
 
 class Problem(NamedTuple):
@@ -38,14 +51,94 @@ class Problem(NamedTuple):
     duration: float
     """About how long the evolutions are. It only guides the choice of engine and settings."""
     progress: Progress
-    stationary: bool = False
+    infinite_time: bool = False
     """Whether the work is a long-time limit or a resolvent, and not an evolution."""
     entrywise: bool = False
     """Whether even the smallest entries of the state are accurate."""
-    at_rest: bool = False
-    """Whether the state is known to be stationary."""
+    stationary: bool = False
+    """Whether the state is known not to change under the generator."""
     watched: Sequence[Superoperator] = ()
     """The insertions that will be read, the most central first; none if the whole state is."""
+
+
+class Planner(Protocol):
+    """What an engine can tell without evolving anything."""
+
+    rate: float
+    """A bound on how fast one site changes. A time multiplied by it is called scaled."""
+    driven: bool
+    outputs_per_node: float
+    """Times are read off a polynomial once there are this many for each of its nodes."""
+
+    def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
+        """The relative cost of some evolutions.
+
+        Evolution k lasts `durations[k]` and gives `stops[k]` outputs. At its end its vector has
+        been evolved for the time `ages[k]` in all.
+        """
+
+    def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:
+        """How many backward evolutions it takes to serve all of these last insertions."""
+
+    def eigenvalue(self, insertion: Insertion) -> float | None:
+        """The m with Cρ = mρ, if the state is known to obey that and to be stationary."""
+
+    def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
+        """Which rows of `labels`, each a product of insertions, are surely zero by symmetry."""
+
+
+class Engine(Protocol[V]):
+    """One run of a problem at one accuracy. These five methods give every sharp correlator."""
+
+    accuracy: float
+
+    @property
+    def planner(self) -> Planner: ...
+
+    @property
+    def diagnostics(self) -> RunDiagnostics:
+        """What the operations so far have done to the error."""
+
+    def identity(self, accuracy_factor: float = 1.0) -> V:
+        """The observable whose overlap is the trace, to be evolved so much more accurately."""
+
+    def initial(
+        self, observables: Sequence[V] | None, insertions: Sequence[Insertion], duration: float
+    ) -> V:
+        """The state, on the sites that these can see after `duration`; on all sites for None."""
+
+    def propagate(
+        self, vector: V, start: float, times: Sequence[float], sources: Sequence[Source] = ()
+    ) -> Iterator[V]:
+        """The vector at each of `times`, which lead away from `start` in its own direction.
+
+        Only an `AncillaEngine` is given `sources`.
+        """
+
+    def insert(self, vector: V, insertion: Insertion, time: float) -> V:
+        """The vector with an insertion applied."""
+
+    def overlaps(
+        self, observables: Sequence[V], insertions: Sequence[Insertion], time: float, state: V
+    ) -> Array:
+        """⟨observable| insertion |state⟩, of shape (observable, insertion)."""
+
+
+class AncillaEngine(Engine[V], Protocol[V]):
+    """An engine whose vectors can carry the ancillas of sources, for filters and statistics."""
+
+    def map_ancilla(self, vector: V, sources: Sequence[Source], index: int, matrix: Array) -> V:
+        """Apply a matrix to one source's ancilla. A column adds it, and a row removes it."""
+
+
+class WholeStateEngine(Engine[V], Protocol[V]):
+    """An engine that can hand a state of all sites to the user."""
+
+    def thermal(self, beta: float) -> V:
+        """The maximally mixed state after an imaginary time, for a generator ρ ↦ −½{H, ρ}."""
+
+    def export(self, state: V) -> Representation:
+        """A whole state, normalised, in a form that outlives the engine."""
 
 
 class Resolvent(NamedTuple):
@@ -86,13 +179,13 @@ CONSERVED = (
 )
 
 
-class Limit(NamedTuple):
+class Limit(NamedTuple, Generic[V]):
     """A steady state, as a vector of the engine."""
 
-    state: Any
+    state: V
     residual: float
     """About the size of 𝓛ρ."""
-    perturbed: Any = None
+    perturbed: V | None = None
     """Where the error is only rounding, another state that is at least as far from the truth."""
     unique: bool = False
     """Whether a start of the opposite polarisation was seen to relax to it too."""
@@ -110,69 +203,8 @@ class SlowModes(Protocol):
         """A bound on the number of sites over which a disturbance fades by the factor e."""
 
 
-class Planner(Protocol):
-    """What an engine can tell without evolving anything."""
-
-    rate: float
-    """A bound on how fast one site changes. A time multiplied by it is called scaled."""
-    driven: bool
-    outputs_per_node: float
-    """Times are read off a polynomial once there are this many for each of its nodes."""
-
-    def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
-        """The relative cost of some evolutions, each ending at its age with so many outputs."""
-
-    def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:
-        """How many backward evolutions it takes to serve all of these last insertions."""
-
-    def eigenvalue(self, insertion: Insertion) -> float | None:
-        """The m with Cρ = mρ, if the state is known to obey that and to be stationary."""
-
-    def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
-        """Which rows of `labels`, each a product of insertions, are surely zero by symmetry."""
-
-
-class Engine(Protocol):
-    """One run of a problem at one accuracy. Each of its vectors has `nbytes`."""
-
-    accuracy: float
-
-    @property
-    def planner(self) -> Planner: ...
-
-    @property
-    def diagnostics(self) -> RunDiagnostics:
-        """What the operations so far have done."""
-
-    def identity(self, accuracy_factor: float = 1.0) -> Any:
-        """The observable whose overlap is the trace, to be evolved so much more accurately."""
-
-    def initial(
-        self, observables: Sequence[Any] | None, insertions: Sequence[Insertion], duration: float
-    ) -> Any:
-        """The state, as far as it matters to these after `duration`; all of it for None."""
-
-    def propagate(
-        self, vector: Any, start: float, times: Sequence[float], sources: Sequence[Source] = ()
-    ) -> Iterator[Any]:
-        """The vector at each of `times`, which lead away from `start` in its own direction."""
-
-    def insert(self, vector: Any, insertion: Insertion, time: float) -> Any:
-        """The vector with an insertion applied."""
-
-    def overlaps(
-        self, observables: Sequence[Any], insertions: Sequence[Insertion], time: float, state: Any
-    ) -> Array:
-        """⟨observable| insertion |state⟩, of shape (observable, insertion)."""
-
-    def map_ancilla(self, vector: Any, sources: Sequence[Source], index: int, matrix: Array) -> Any:
-        """Apply a matrix to one source's ancilla. A column adds it, and a row removes it."""
-
-    def thermal(self, beta: float) -> Any:
-        """The maximally mixed state after an imaginary time, for a generator ρ ↦ −½{H, ρ}."""
-
-    def export(self, state: Any) -> Representation:
-        """A whole state, normalised, in a form that outlives the engine."""
+class StationaryEngine(Engine[V], Protocol[V]):
+    """An engine that can take the time to infinity."""
 
     def resolvent(
         self, insertions: Sequence[Superoperator], pairs: Array, omega: Array
@@ -180,24 +212,32 @@ class Engine(Protocol):
         """tr[C_b (−iω − 𝓛)⁻¹ C_a ρ] for a stationary ρ; `pairs` holds the indices (a, b)."""
 
     def response(self, tilt: Tilt, omega: Array) -> Response:
-        """For a stationary state, and variables of the series that oscillate as e^{iωt}.
+        """What a tilt does to a stationary state, if its variables oscillate as e^{iωt}.
 
         `omega` has the shape (row, variable). The tilt must have no term of order 0.
         """
 
-    def long_time_limit(self) -> Limit:
+    def long_time_limit(self) -> Limit[V]:
         """What the state relaxes to: the limit of s (s − 𝓛)⁻¹ ρ for s → 0."""
 
     def slow_modes(self) -> SlowModes:
-        """The engine's diagnostics state what the estimate assumes."""
+        """The slowest decay. The engine's diagnostics state what the estimate assumes."""
 
-    def drift(self, state: Any) -> float:
+    def drift(self, state: V) -> float:
         """About the fastest that a local overlap with the state changes."""
 
 
-def is_unresolved(engine: Engine, tails: Array) -> Array:
+class CompleteEngine(AncillaEngine[V], StationaryEngine[V], WholeStateEngine[V], Protocol[V]):
+    """An engine with every capability."""
+
+
+AnyEngine = CompleteEngine[Any]
+"""A complete engine, for a caller that handles none of its vectors."""
+
+
+def is_unresolved(engine: Engine[V], tails: Array) -> Array:
     """Whether the last Chebyshev coefficients of some overlaps stand out from the run's noise."""
-    return tails > 30 * engine.accuracy + 10 * engine.diagnostics.error_floor
+    return tails > 30 * engine.accuracy + 10 * engine.diagnostics.noise
 
 
 class Target(NamedTuple):
@@ -235,10 +275,13 @@ class Controls(NamedTuple):
         return self.fixed_step and self.fixed_cutoff
 
 
-class Solver(Protocol):
+EngineType = TypeVar("EngineType", covariant=True)
+
+
+class Solver(Protocol[EngineType]):
     """The matrices or networks of one problem, from which runs are made at any accuracy."""
 
     controls: Controls
 
-    def engine(self, target: Target, reference: bool = False) -> Engine:
+    def engine(self, target: Target, reference: bool = False) -> EngineType:
         """A fresh run. A reference run is rougher in every approximation that the main makes."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array, kron
 from tncorr.engines.errors import DIFFERENCE_SHARE
-from tncorr.engines.protocol import Engine, Tilt
+from tncorr.engines.protocol import AnyEngine, Tilt
 from tncorr.physics.sources import Coupling, Source
 
 _FIRST_STRETCH = 8.0
@@ -30,7 +30,9 @@ _IMAGINARY = np.array([[0.0, -1.0], [1.0, 0.0]])
 class TiltedState:
     """`omega` holds the frequency of each variable. Complex numbers take two levels each."""
 
-    def __init__(self, engine: Engine, state: Any, tilt: Tilt, omega: Array | None = None) -> None:
+    def __init__(
+        self, engine: AnyEngine, state: Any, tilt: Tilt, omega: Array | None = None
+    ) -> None:
         self._engine = engine
         self._tilt = tilt
         self._algebra = tilt.algebra

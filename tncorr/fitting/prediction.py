@@ -14,7 +14,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
 from tncorr.engines.errors import UNKNOWN
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine, Target
+from tncorr.engines.protocol import AnyEngine, Target
 from tncorr.physics.filters import impulse_response
 from tncorr.physics.model import Model
 from tncorr.records.estimation.measured import Measured, shape_of
@@ -77,7 +77,7 @@ class Theory:
         expansions = [Expansion(table.request, measurement.signals) for table in self.tables]
         scales = self._flat([expansion.scales for expansion in expansions])
 
-        def run(engine: Engine) -> Estimate:
+        def run(engine: AnyEngine) -> Estimate:
             parts = [expansion.evaluate(engine) for expansion in expansions]
             return Estimate(
                 self._flat([part.values for part in parts]),

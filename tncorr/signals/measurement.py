@@ -17,7 +17,7 @@ from tncorr.dynamics.stationarity import distance_from_steady, require_static
 from tncorr.engines.choice import make_solver
 from tncorr.engines.errors import DIFFERENCE_SHARE, VISIBLE_SHARE
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import Engine, Problem, Solver, Target
+from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target
 from tncorr.physics.insertions import signal
 from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.timeline import timeline
@@ -80,7 +80,7 @@ class Measurement:
         self.faint = False
         """Whether values far below the insertions' norms must keep their digits."""
 
-    def converge(self, compute: Callable[[Engine], E], settings: Settings) -> Outcome[E]:
+    def converge(self, compute: Callable[[AnyEngine], E], settings: Settings) -> Outcome[E]:
         """Refine `compute` to the tolerance, counting the error that the state came with."""
         tolerance = settings.tolerance
         state = self._state
@@ -123,11 +123,11 @@ class Measurement:
             return replace(outcome, figures=outcome.figures | {"within_atol_only": True})
         return outcome
 
-    def solver(self, settings: Settings) -> Solver:
+    def solver(self, settings: Settings) -> Solver[AnyEngine]:
         """For runs without error control."""
         return self._solver(self._state, settings)
 
-    def _solver(self, state: State, settings: Settings) -> Solver:
+    def _solver(self, state: State, settings: Settings) -> Solver[AnyEngine]:
         problem = Problem(
             self._lindbladian,
             self.timeline,
@@ -137,13 +137,17 @@ class Measurement:
             self._spectral,
             entrywise=(state._perturbed is not None and isinstance(state._density, Dense))
             or (self.faint and not state.error and keeps_small_entries(state._density)),
-            at_rest=self._stationary,
+            stationary=self._stationary,
             watched=self.watched,
         )
         return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
 
     def _state_error(
-        self, state: State, solver: Solver, compute: Callable[[Engine], E], settings: Settings
+        self,
+        state: State,
+        solver: Solver[AnyEngine],
+        compute: Callable[[AnyEngine], E],
+        settings: Settings,
     ) -> tuple[float, float | None]:
         """The state's error as this signal sees it, and if too large the tolerance it needs."""
         tolerance = settings.tolerance

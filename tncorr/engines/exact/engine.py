@@ -249,7 +249,7 @@ class ExactEngine:
         self._diagnostics |= expecting(rounding=rounding)
         return found
 
-    def long_time_limit(self) -> Limit:
+    def long_time_limit(self) -> Limit[Vector]:
         start = self.initial(None, [], 0)
         if self.planner.driven:
             return self._limit_cycle(start)
@@ -265,7 +265,7 @@ class ExactEngine:
             self._diagnostics |= expecting(_OSCILLATES, tail=swing)
         return Limit(limit, self.drift(limit), perturbed, found.unique)
 
-    def _limit_cycle(self, start: Vector) -> Limit:
+    def _limit_cycle(self, start: Vector) -> Limit[Vector]:
         system = self._system
         line = self._system.timeline
         assert line.cycle is not None

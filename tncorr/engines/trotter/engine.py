@@ -262,7 +262,7 @@ class TrotterEngine:
         self.diagnostics |= diagnostics
         return found
 
-    def long_time_limit(self) -> Limit:
+    def long_time_limit(self) -> Limit[Vector]:
         start = self.initial(None, [], 1.0)
         weight = self._settings.weight
         if self.planner.driven:

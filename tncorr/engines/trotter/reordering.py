@@ -9,7 +9,15 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics
-from tncorr.engines.protocol import Engine, Insertion, Planner, Problem, Resolvent, Response, Tilt
+from tncorr.engines.protocol import (
+    AnyEngine,
+    Insertion,
+    Planner,
+    Problem,
+    Resolvent,
+    Response,
+    Tilt,
+)
 from tncorr.network.ordering import site_order
 from tncorr.network.pure import PureMps
 from tncorr.physics.sources import Coupling, Source
@@ -75,7 +83,7 @@ def _chosen_order(problem: Problem) -> Array:
 class ReorderedEngine:
     """An `Engine` that takes insertions and gives states in the user's order."""
 
-    def __init__(self, engine: Engine, reordering: Reordering) -> None:
+    def __init__(self, engine: AnyEngine, reordering: Reordering) -> None:
         self._engine = engine
         self._reordering = reordering
         self._moved = reordering.all_moved

@@ -7,7 +7,7 @@ import numpy as np
 
 from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
-from tncorr.engines.protocol import Controls, Engine, Problem, Target
+from tncorr.engines.protocol import AnyEngine, Controls, Problem, Target
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import TrotterEngine
 from tncorr.engines.trotter.reordering import ReorderedEngine, Reordering
@@ -33,7 +33,7 @@ class TrotterSolver:
             "Trotter",
             reference_first=True,
             # Each solve for a steady state starts from the one before.
-            concurrent=problem.at_rest or not problem.stationary,
+            concurrent=problem.stationary or not problem.infinite_time,
             fixed_step=method.dt is not None,
             fixed_cutoff=method.cutoff is not None,
         )
@@ -42,7 +42,7 @@ class TrotterSolver:
                 advice = f"{name}={value:g} limits the accuracy. Lower it, or leave it at None"
                 self.controls = self.controls._replace(advice=advice)
 
-    def engine(self, target: Target, reference: bool = False) -> Engine:
+    def engine(self, target: Target, reference: bool = False) -> AnyEngine:
         duration = self._problem.duration
         system = self._system
         settings = run_settings(self._method, target, reference, system, duration, self._stiff)

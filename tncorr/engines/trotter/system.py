@@ -34,7 +34,7 @@ class ChainSystem:
         self.generator = generator
         self.timeline = timeline
         self.density = density
-        self._stationary = problem.at_rest
+        self._stationary = problem.stationary
         self._watched = problem.watched
         self.duration = problem.duration
         self.dims = generator.dims

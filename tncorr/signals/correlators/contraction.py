@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.arrays import Array, distinct, group_rows, members
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.signals.correlators.meeting import meeting_time
 
 IDENTITY = -1
@@ -31,7 +31,7 @@ _MOST_ACCURACY_FACTOR = 4.0
 
 
 def contract(
-    engine: Engine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
+    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
 ) -> Array:
     """The traces, of shape (row, combination).
 
@@ -46,7 +46,7 @@ def contract(
     return values
 
 
-def _without_evolution(engine: Engine, insertions: Sequence[Insertion], labels: Array) -> Array:
+def _without_evolution(engine: AnyEngine, insertions: Sequence[Insertion], labels: Array) -> Array:
     """The traces whose insertions only scale a stationary state, as in a dark one; NaN if not."""
     known = np.ones(len(labels))
     eigenvalue = cache(lambda label: engine.planner.eigenvalue(insertions[label]))
@@ -59,7 +59,7 @@ def _without_evolution(engine: Engine, insertions: Sequence[Insertion], labels: 
 
 
 def _evolved(
-    engine: Engine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
+    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
 ) -> Array:
     labels = np.column_stack([np.full(len(labels), IDENTITY), labels])
     behind = np.column_stack([behind[:, 0] - ahead[:, 0], behind])
@@ -126,7 +126,7 @@ def _evolved(
 
 
 def _leaves(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     root: Any,
     labels: Array,
@@ -170,7 +170,7 @@ def _groups(values: Array) -> tuple[list[Any], list[Array]]:
 
 
 def _best_cut(
-    engine: Engine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
+    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
 ) -> tuple[int, float]:
     """The leg at which to cut, and how much more accuracy the backward side can afford."""
     forward = _costs(engine, labels, ahead, backward=False)
@@ -189,7 +189,7 @@ def _best_cut(
     return cut, min(max(2 * math.sqrt(before[cut] / (after[cut] or 1)), 1.0), _MOST_ACCURACY_FACTOR)
 
 
-def _costs(engine: Engine, labels: Array, times: Array, backward: bool) -> list[float]:
+def _costs(engine: AnyEngine, labels: Array, times: Array, backward: bool) -> list[float]:
     """The cost of each level of the tree, which evolves from one leg to the next."""
     costs = [0.0]
     first, branch = group_rows([times[:, 0]], len(times))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.physics.sources import CLOSE, FIRE, OPEN, PENDING, Coupling, Source
 from tncorr.signals.correlators.sharp import rounding, time_order
 from tncorr.signals.correlators.windows import Window
@@ -38,7 +38,12 @@ def split(legs: Legs, slack: float = 0.0) -> tuple[Legs, Legs]:
 
 
 def cross(
-    engine: Engine, vector: Any, legs: Legs, sign: int, stops: Sequence[float], slack: float = 0.0
+    engine: AnyEngine,
+    vector: Any,
+    legs: Legs,
+    sign: int,
+    stops: Sequence[float],
+    slack: float = 0.0,
 ) -> Iterator[Any]:
     """At each stop, the part of the vector in which every leg has acted. The sign 1 is forward.
 

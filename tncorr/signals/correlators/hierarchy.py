@@ -16,7 +16,7 @@ import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array, members
 from tncorr.engines.diagnostics import Values, expecting
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.signals.correlators.crossing import Legs, closing, cross, opening, split
 from tncorr.signals.correlators.meeting import meeting_time
 from tncorr.signals.correlators.windows import Window
@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 256
 
 
 def filtered_correlators(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     windows: Sequence[Sequence[Window]],
@@ -85,7 +85,7 @@ def _increments(
     return cut, recursions
 
 
-def _meeting(engine: Engine, early: Legs, lates: list[Legs], stationary: bool) -> float | None:
+def _meeting(engine: AnyEngine, early: Legs, lates: list[Legs], stationary: bool) -> float | None:
     """Where to meet after the early legs; None if evolving backward through them is cheaper."""
     highs, ends = (np.array([*map(edge, lates)]) for edge in (opening, closing))
     low, first = (closing(early), opening(early)) if early else (highs.min(), 0.0)
@@ -95,7 +95,7 @@ def _meeting(engine: Engine, early: Legs, lates: list[Legs], stationary: bool) -
 
 
 def _meet(
-    engine: Engine,
+    engine: AnyEngine,
     early: Legs,
     lates: dict[tuple[int, int], Legs],
     meeting: float,

@@ -8,7 +8,7 @@ import numpy as np
 
 from tncorr.accuracy.tolerance import EntrywiseEstimate, Estimate, Outcome
 from tncorr.common.arrays import Array
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.signals.correlators.wick import Expansion
 from tncorr.signals.legs import Leg, Request, as_request
 from tncorr.signals.measurement import Measurement, Settings
@@ -36,7 +36,7 @@ def quotients(
     means = [_means(measurement, expansion.request, legs, k, relative) for k in range(len(legs))]
     product = np.prod([mean.values for mean in means], axis=0)
 
-    def run(engine: Engine) -> Estimate:
+    def run(engine: AnyEngine) -> Estimate:
         found = expansion.evaluate(engine)
         values = found.values / product
         error_scale = found.error_scale / np.abs(product)
@@ -71,7 +71,7 @@ def _means(
                 f"t = {times[time]:g}, which is zero within its error: leave that entry out"
             )
 
-    def run(engine: Engine) -> EntrywiseEstimate:
+    def run(engine: AnyEngine) -> EntrywiseEstimate:
         found = expansion.evaluate(engine)
         # A rough run may have truncated a faint mean away.
         refuse((found.values == 0) & (engine.accuracy < 1e-9 or not found.diagnostics.discarded))

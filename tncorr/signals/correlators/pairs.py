@@ -12,7 +12,7 @@ import numpy as np
 from tncorr.common.arrays import Array, group_rows
 from tncorr.common.resources import require_memory
 from tncorr.engines.diagnostics import RunDiagnostics, Values
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.numerics.polynomials import to_chebyshev
 from tncorr.signals.correlators.panels import Panels
 from tncorr.signals.correlators.quadrature import pair_moments, single_moments
@@ -21,7 +21,7 @@ from tncorr.signals.correlators.windows import Window
 
 
 def filtered_means(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     windows: Sequence[Window],
@@ -46,7 +46,7 @@ def filtered_means(
 
 
 def filtered_pairs(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     windows: Sequence[Sequence[Window]],
@@ -98,7 +98,7 @@ class _Table:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: AnyEngine,
         insertions: Sequence[Insertion],
         labels: Array,
         ranges: Array,
@@ -139,7 +139,7 @@ class _Table:
 
     def _evaluate(
         self,
-        engine: Engine,
+        engine: AnyEngine,
         insertions: Sequence[Insertion],
         labels: Array,
         centred: bool,

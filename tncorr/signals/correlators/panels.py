@@ -12,7 +12,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.errors import STEP_SHARE
-from tncorr.engines.protocol import Engine, is_unresolved
+from tncorr.engines.protocol import AnyEngine, is_unresolved
 from tncorr.numerics.polynomials import SCALED_PANEL, chebyshev_basis, degree_for, lobatto_nodes
 
 _EVEN_PANELS = 8
@@ -29,7 +29,7 @@ class Panels:
     degree: int
 
     @classmethod
-    def covering(cls, low: float, high: float, engine: Engine) -> "Panels":
+    def covering(cls, low: float, high: float, engine: AnyEngine) -> "Panels":
         """Even panels; over a long range they lengthen, since fast motion tends to die out."""
         if high <= low:
             return cls(np.array([low, low]), 0)
@@ -62,7 +62,7 @@ class Panels:
         widths = np.diff(self.edges)[panels]
         return chebyshev_basis((x - self.edges[panels]) / np.where(widths, widths, 1), self.degree)
 
-    def refined(self, engine: Engine, tails: Array) -> tuple["Panels | None", RunDiagnostics]:
+    def refined(self, engine: AnyEngine, tails: Array) -> tuple["Panels | None", RunDiagnostics]:
         """With the unresolved ones split, or None if there is nothing to gain."""
         # The last coefficients show what the polynomials miss, unless they are the run's noise.
         missed = STEP_SHARE * min(float(tails.max(initial=0)), engine.accuracy)

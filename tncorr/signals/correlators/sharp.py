@@ -7,7 +7,7 @@ import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array, group_rows, members
 from tncorr.engines.diagnostics import RunDiagnostics, Values
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.numerics.polynomials import to_chebyshev
 from tncorr.signals.correlators.contraction import IDENTITY, contract
 from tncorr.signals.correlators.panels import Panels
@@ -27,7 +27,7 @@ def time_order(times: Array, tolerance: float) -> Array:
 
 
 def sharp_correlators(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     times: Array,
@@ -63,7 +63,7 @@ def sharp_correlators(
 
 
 def at_gaps(
-    engine: Engine, insertions: Sequence[Insertion], labels: Array, centred: bool, gaps: Array
+    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, centred: bool, gaps: Array
 ) -> Array:
     """The correlators of a static model, given each leg's delay after the one before."""
     behind = np.zeros_like(gaps)
@@ -72,7 +72,7 @@ def at_gaps(
 
 
 def _traces(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     centred: bool,
@@ -112,7 +112,7 @@ def _gaps(ordered: Array, stationary: bool) -> Array:
 
 
 def _interpolated(
-    engine: Engine, evaluate: Callable[[Array], Array], gaps: Array, axes: int
+    engine: AnyEngine, evaluate: Callable[[Array], Array], gaps: Array, axes: int
 ) -> Values:
     """Evaluate, reading the first `axes` gaps off polynomials where their values are dense."""
     if axes == 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array, group_rows
 from tncorr.engines.diagnostics import RunDiagnostics, Values
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.numerics.piecewise import Piecewise
 from tncorr.signals.correlators.contraction import IDENTITY
 from tncorr.signals.correlators.hierarchy import filtered_correlators
@@ -22,7 +22,7 @@ Slot = tuple[tuple[Piecewise, ...], Array]
 
 
 def smooth_correlators(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     slots: Sequence[Slot],
@@ -82,7 +82,7 @@ def joint_cumulant(
 
 
 def _moments(
-    engine: Engine,
+    engine: AnyEngine,
     insertions: Sequence[Insertion],
     labels: Array,
     slots: Sequence[Slot],

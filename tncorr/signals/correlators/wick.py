@@ -20,7 +20,7 @@ import numpy as np
 from tncorr.accuracy.tolerance import Estimate
 from tncorr.common.arrays import Array, group_rows
 from tncorr.engines.diagnostics import RunDiagnostics
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.numerics.piecewise import Piecewise
 from tncorr.physics.filters import impulse_response
 from tncorr.physics.insertions import Signal
@@ -54,7 +54,7 @@ class Expansion:
         """The unit of each combination's coefficients; `scales` has those of their sums."""
         self._sums, self.scales = request.sums.scaled(self.term_scales)
 
-    def evaluate(self, engine: Engine) -> Estimate:
+    def evaluate(self, engine: AnyEngine) -> Estimate:
         request = self.request
         insertions = [signal.insertion for signal in self._signals]
         shape = len(request.times), len(request.combinations)

@@ -18,7 +18,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.dynamics.stationarity import relaxation_time
-from tncorr.engines.protocol import Engine, Insertion
+from tncorr.engines.protocol import AnyEngine, Insertion
 from tncorr.numerics.polynomials import clenshaw_curtis_rule, gauss_rule
 from tncorr.signals.correlators.crossing import Legs, closing, opening
 from tncorr.signals.derivatives.snapshots import Snapshot, Snapshots
@@ -81,7 +81,7 @@ class Adjoint:
         return total
 
     def evaluate(
-        self, engine: Engine, variations: Sequence[Variation], report: Callable[[int, int], None]
+        self, engine: AnyEngine, variations: Sequence[Variation], report: Callable[[int, int], None]
     ) -> tuple[Array, Array]:
         """The values, and the derivatives of shape (moment, parameter)."""
         values = np.zeros(self._count)
@@ -187,7 +187,9 @@ class Adjoint:
             nodes, weights = clenshaw_curtis_rule(edges, degree)
         return np.array([nodes.ravel(), weights.ravel(), np.full(nodes.size, (start + stop) / 2)])
 
-    def _past(self, engine: Engine, observables: list[Any], slopes: Sequence[Insertion]) -> Array:
+    def _past(
+        self, engine: AnyEngine, observables: list[Any], slopes: Sequence[Insertion]
+    ) -> Array:
         """The observables on the steady state's derivatives."""
         state = engine.initial(None, [], 0.0)
         rate = engine.planner.rate
@@ -215,7 +217,7 @@ def _vectors(snapshots: Sequence[Snapshot]) -> list[Any]:
 
 
 def _overlaps(
-    engine: Engine, observables: list[Any], slopes: Sequence[Insertion], time: float, state: Any
+    engine: AnyEngine, observables: list[Any], slopes: Sequence[Insertion], time: float, state: Any
 ) -> Array:
     """`Engine.overlaps`, with None standing for zero."""
     found = np.zeros((len(observables), len(slopes)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.signals.correlators.crossing import Legs
 from tncorr.signals.correlators.smooth import joint_cumulant
 from tncorr.signals.correlators.wick import Block, Expansion
@@ -51,7 +51,7 @@ class Jacobian:
         moments = [legs for _, legs in self._moments.values()]
         self.adjoint = Adjoint(setup, moments, tables[0][0].stationary, accuracy)
 
-    def evaluate(self, engine: Engine, report: Callable[[int, int], None]) -> Array:
+    def evaluate(self, engine: AnyEngine, report: Callable[[int, int], None]) -> Array:
         """Shape (entry, parameter)."""
         values, slopes = self.adjoint.evaluate(engine, self._variations, report)
         jacobian = np.zeros((self._size, len(self._variations)))

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.signals.correlators.crossing import Legs, closing, cross, opening, split
 
 
@@ -57,7 +57,7 @@ class Snapshots:
             return _Evolution(self.ask(late, [closing(early)])[0], early)
         return _Evolution(None, late)
 
-    def evolve(self, engine: Engine, root: Any) -> None:
+    def evolve(self, engine: AnyEngine, root: Any) -> None:
         """Fill in every snapshot, from the state or the identity."""
         for evolution in self._evolutions.values():
             stops = self._in_order(evolution)

@@ -13,7 +13,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
 from tncorr.physics.terms import Terms
@@ -84,7 +84,7 @@ def emission_spectrum(
     )
     mixing = np.outer(weights, weights.conj()).ravel()
 
-    def run(engine: Engine) -> _EmissionEstimate:
+    def run(engine: AnyEngine) -> _EmissionEstimate:
         insertions = measurement.watched
         rate = engine.planner.rate or 1.0
         means = engine.overlaps(

@@ -15,7 +15,7 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array, group_rows
 from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
 from tncorr.physics.superoperators import Superoperator
@@ -172,7 +172,7 @@ class _Regression:
                 "cannot give: they must rise and then fall along the legs"
             )
 
-    def evaluate(self, engine: Engine) -> Estimate:
+    def evaluate(self, engine: AnyEngine) -> Estimate:
         found = [RunDiagnostics()]
 
         @cache
@@ -212,7 +212,7 @@ class _Regression:
         return signs
 
     def _ordered(
-        self, engine: Engine, slots: list[Slot], rows: Array
+        self, engine: AnyEngine, slots: list[Slot], rows: Array
     ) -> tuple[Array, RunDiagnostics]:
         """For legs that multiply from (the left, the right), in an order that they may act in."""
         words = []

@@ -15,7 +15,7 @@ from tncorr.common.arrays import Array, group_rows
 from tncorr.common.resources import require_memory
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.filters import Filter, as_filter, impulse_response
 from tncorr.physics.insertions import Signal
 from tncorr.physics.model import Model, compiled
@@ -131,7 +131,7 @@ def _estimate(
     sums: Sums,
     omega: Array,
     response: Array,
-    engine: Engine,
+    engine: AnyEngine,
 ) -> _SpectrumEstimate:
     """The spectra of shape (frequency, sum of pairs), in units of the scales and of 1/rate."""
     both = np.concatenate([pairs, pairs[:, ::-1]])

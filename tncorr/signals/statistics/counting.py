@@ -10,7 +10,7 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.engines.tilted import TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.detectors import PhotonCounter
@@ -85,7 +85,7 @@ def count_distribution(
     largest = max(map(abs, integral.weights))
     half = math.ceil(_FIRST_WIDTHS * abs(variance) ** 0.5 + 2 * largest + 1)
 
-    def run(engine: Engine) -> Estimate:
+    def run(engine: AnyEngine) -> Estimate:
         # One size more tells apart the counts that a period of the transform has folded in.
         size = 2 * half
         while True:
@@ -93,10 +93,7 @@ def count_distribution(
             first = max(first, 0) if min(integral.weights) >= 0 else first
             folded, (low, high) = _folded(engine, integral, first, size)
             outside = max(high, low if first or min(integral.weights) < 0 else 0)
-            if (
-                outside <= engine.accuracy + 3 * engine.diagnostics.error_floor
-                or size > _MOST_COUNTS
-            ):
+            if outside <= engine.accuracy + 3 * engine.diagnostics.noise or size > _MOST_COUNTS:
                 break
             size *= 2
         index = asked.ravel().astype(int) - first
@@ -109,7 +106,9 @@ def count_distribution(
     return Result(values, error, outcome.converged, outcome.stats(), description, axes)
 
 
-def _folded(engine: Engine, integral: Integral, first: int, size: int) -> tuple[Array, list[float]]:
+def _folded(
+    engine: AnyEngine, integral: Integral, first: int, size: int
+) -> tuple[Array, list[float]]:
     """The probabilities modulo `size` from the count `first` on, and the largest at each end."""
     duration = integral.duration or 0.0
     angles = 2 * np.pi * np.arange(size // 2 + 1) / size
@@ -175,13 +174,13 @@ def waiting_times(
     )
     source = Source((Coupling(click, -scale, np.eye(1)),), np.zeros((1, 1)), scale)
 
-    def run(engine: Engine) -> Estimate:
+    def run(engine: AnyEngine) -> Estimate:
         last = engine.insert(engine.identity(), click, 0)
         observables = [engine.identity(), *engine.propagate(last, 0.0, (-times).tolist(), [source])]
         mean, *traces = engine.overlaps(
             observables, [click], 0, engine.initial(observables, [click], 0)
         )[:, 0]
-        if mean <= 0 or (engine.accuracy < 1e-9 and mean < engine.diagnostics.error_floor):
+        if mean <= 0 or (engine.accuracy < 1e-9 and mean < engine.diagnostics.noise):
             raise ValueError(f"{name!r} never clicks in this state, so it has no waiting times")
         values = np.array(traces)[row] / mean
         return Estimate(values, values.max(), (1 + np.abs(values)) / mean, engine.diagnostics)

@@ -10,7 +10,7 @@ from tncorr.accuracy.tolerance import EntrywiseEstimate, Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import CONSERVED, Engine, Tilt
+from tncorr.engines.protocol import CONSERVED, AnyEngine, Tilt
 from tncorr.engines.tilted import TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.model import Model
@@ -76,7 +76,7 @@ def cumulants(
     j /= max(map(abs, integral.weights)) or 1.0
     units = np.cumprod(algebra.degrees[1:] / j)
 
-    def run(engine: Engine) -> EntrywiseEstimate:
+    def run(engine: AnyEngine) -> EntrywiseEstimate:
         tilt, number = integral.tilt(j * np.eye(order + 1)[1], algebra)
         if integral.duration is None:
             values, error_scale, left = _growth(engine, tilt)
@@ -109,7 +109,7 @@ def cumulants(
     )
 
 
-def _growth(engine: Engine, tilt: Tilt) -> tuple[Array, Array, Array]:
+def _growth(engine: AnyEngine, tilt: Tilt) -> tuple[Array, Array, Array]:
     """The series' growth per unit time, its error scale, and its further error."""
     insertions = tilt.insertions
     left = np.zeros(len(tilt.algebra))
@@ -134,7 +134,7 @@ def _growth(engine: Engine, tilt: Tilt) -> tuple[Array, Array, Array]:
     return *growth(tilt, means, sizes), left
 
 
-def _over(engine: Engine, tilt: Tilt, duration: float) -> tuple[Array, Array, Array]:
+def _over(engine: AnyEngine, tilt: Tilt, duration: float) -> tuple[Array, Array, Array]:
     """The same for the series after a duration."""
     state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
     size = 1.0

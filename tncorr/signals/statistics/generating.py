@@ -12,7 +12,7 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine, Tilt
+from tncorr.engines.protocol import AnyEngine, Tilt
 from tncorr.engines.tilted import TiltedState
 from tncorr.numerics.polynomials import gauss_rule
 from tncorr.numerics.power_series import powers
@@ -75,7 +75,7 @@ def log_generating_function(
     fastest = float(np.sum(list(compiled(model).lindbladian.rates.values()), axis=0).max())
     unit = (fastest or 1.0) if duration is None else 1.0
 
-    def run(engine: Engine) -> Estimate:
+    def run(engine: AnyEngine) -> Estimate:
         values, error_scale, left = np.array([each(engine) for each, _ in runs]).T / unit
         return Estimate(
             values, np.abs(values).max(), error_scale.clip(1e-30), engine.diagnostics, left
@@ -94,7 +94,7 @@ def log_generating_function(
     )
 
 
-Run = Callable[[Engine], tuple[float, float, float]]
+Run = Callable[[AnyEngine], tuple[float, float, float]]
 """To a value, its error scale, and what it may yet change by."""
 
 
@@ -104,7 +104,7 @@ def _constant(integral: Integral, j: float) -> tuple[Run, float]:
     duration = integral.duration
     strength = float(np.abs(tilt.coefficients).sum())
 
-    def run(engine: Engine) -> tuple[float, float, float]:
+    def run(engine: AnyEngine) -> tuple[float, float, float]:
         if not strength or duration == 0:
             return 0.0, 0.0, 0.0
         if duration is not None:
@@ -115,7 +115,7 @@ def _constant(integral: Integral, j: float) -> tuple[Run, float]:
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt)
         for means, left in state.settling():
             value = float((tilt.coefficients * means).sum())
-            noise = engine.accuracy + engine.diagnostics.error_floor / 3
+            noise = engine.accuracy + engine.diagnostics.noise / 3
             if engine.diagnostics.capped or (
                 left[0] <= noise and state.time >= integral.relaxation
             ):
@@ -177,7 +177,7 @@ def _varying(integral: Integral, j: Any) -> tuple[Run, float]:
             amplitudes.append(lambda times, own=own, peak=peak: own(times)[0] / peak)
         pieces.append((stop, amplitudes, rate))
 
-    def run(engine: Engine) -> tuple[float, float, float]:
+    def run(engine: AnyEngine) -> tuple[float, float, float]:
         state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
         for stop, amplitudes, rate in pieces:
             while state.time < stop:

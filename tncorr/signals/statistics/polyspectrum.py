@@ -14,7 +14,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import Engine
+from tncorr.engines.protocol import AnyEngine
 from tncorr.numerics.power_series import Algebra
 from tncorr.physics.filters import Filter, as_filter, impulse_response
 from tncorr.physics.model import Model, compiled
@@ -108,7 +108,7 @@ def polyspectrum(
         response = (impulse_response(filter).fourier(omega) / area).prod(axis=1)
     natural = float(np.abs(tilt.coefficients).max()) or 1.0
 
-    def run(engine: Engine) -> Estimate:
+    def run(engine: AnyEngine) -> Estimate:
         found = engine.response(without_last(tilt), omega)
         values, error_scale = (part[:, -1] * response / natural for part in growth(tilt, *found))
         values = values + number[-1] * response / natural

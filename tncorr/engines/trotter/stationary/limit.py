@@ -17,7 +17,7 @@ from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.methods import Trotter
-from tncorr.engines.protocol import Engine, Target
+from tncorr.engines.protocol import AnyEngine, Target
 from tncorr.engines.trotter.settings import RunSettings, run_settings
 from tncorr.engines.trotter.stationary.relaxation import Relaxation
 from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
@@ -150,7 +150,7 @@ class SteadyStates:
             distance = largest_difference(*(r.pairs for r in self._relaxations))
             if distance < _MET or any(each.capped for each in found):
                 return 0.0
-            if distance > _APPROACH * before or max(f.error_floor for f in found) > accuracy:
+            if distance > _APPROACH * before or max(f.noise for f in found) > accuracy:
                 break
         return min(distance, 2.0)
 
@@ -173,7 +173,7 @@ class SteadyStates:
             tail = max(tail, min(relaxation.residual / self.modes.slowest, WORST_ERROR))
         return relaxation.state, relaxation.residual, found | expecting(tail=tail) | self.assumed
 
-    def evolved(self, engine: Engine, state: Vector) -> tuple[Vector, float, RunDiagnostics]:
+    def evolved(self, engine: AnyEngine, state: Vector) -> tuple[Vector, float, RunDiagnostics]:
         """Evolve in stretches until the changes are small and do not grow with the stretch.
 
         Also gives the last change per unit time.
@@ -194,7 +194,7 @@ class SteadyStates:
             change = moved.distance(state.mps) + moved.mps.discarded - state.mps.discarded
             state = moved
             elapsed = elapsed + stretch
-            noise = engine.accuracy / 3 + engine.diagnostics.error_floor / 3
+            noise = engine.accuracy / 3 + engine.diagnostics.noise / 3
             calm = calm + 1 if change <= min(noise, 1.1 * previous) else 0
             # The slowest decay would have gone on for this many stretches.
             hidden = min(change / min(1.0, slowest * stretch), WORST_ERROR)

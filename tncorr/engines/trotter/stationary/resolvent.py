@@ -14,7 +14,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import TAIL_SHARE
-from tncorr.engines.protocol import Engine, Resolvent, is_unresolved
+from tncorr.engines.protocol import AnyEngine, Resolvent, is_unresolved
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.tail import Snapshots
 from tncorr.engines.trotter.vector import Vector
@@ -50,7 +50,7 @@ class _Extrapolation(NamedTuple):
 
 
 def resolvent(
-    engine: Engine,
+    engine: AnyEngine,
     steady: SteadyStates,
     insertions: Sequence[Superoperator],
     pairs: Array,
@@ -110,7 +110,7 @@ def resolvent(
 
 
 def _until_settled(
-    engine: Engine, steady: SteadyStates, series: Iterator[_Extrapolation], most_panels: int
+    engine: AnyEngine, steady: SteadyStates, series: Iterator[_Extrapolation], most_panels: int
 ) -> tuple[_Extrapolation, Array, bool]:
     """The last total, what it may yet change by, and whether all but frequency zero has settled."""
     before = next(series)
@@ -142,7 +142,7 @@ def _too_slow(lifetimes: Array, omega: Array) -> str:
 
 
 def _extrapolations(
-    engine: Engine, later: Superoperator, earlier: list[Superoperator], omega: Array
+    engine: AnyEngine, later: Superoperator, earlier: list[Superoperator], omega: Array
 ) -> Iterator[_Extrapolation]:
     """The total as it looks after each further panel."""
     # The nodes of such a degree include the panel's quarters, which are the snapshots.
@@ -187,7 +187,7 @@ def _extrapolations(
             1 - _SNAPSHOTS :
         ]
 
-        noise = engine.accuracy + engine.diagnostics.error_floor
+        noise = engine.accuracy + engine.diagnostics.noise
         spacing = width / 4
         modes = snapshots.modes(engine.accuracy)
         shapes = np.tensordot(modes.combinations.T, pieces, 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
-from tncorr.engines.protocol import CONSERVED, Engine, Response, Tilt
+from tncorr.engines.protocol import CONSERVED, AnyEngine, Response, Tilt
 from tncorr.engines.tilted import TiltedState
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 
@@ -13,7 +13,7 @@ _LONGEST_SCALED_TIME = 2e4
 
 
 def relaxed_response(
-    engine: Engine, steady: SteadyStates, tilt: Tilt, omega: Array
+    engine: AnyEngine, steady: SteadyStates, tilt: Tilt, omega: Array
 ) -> tuple[Response, RunDiagnostics]:
     """`Engine.response`, and what it has left unsettled."""
     if steady.modes.conserves or not steady.dissipative:
@@ -28,7 +28,7 @@ def relaxed_response(
             # All orders are truncated together.
             size = max(1.0, np.abs(means).max())
             scaled = state.time * engine.planner.rate
-            noise = engine.accuracy + engine.diagnostics.error_floor / 3
+            noise = engine.accuracy + engine.diagnostics.noise / 3
             unsettled = float(left.max()) / size
             if unsettled <= noise or engine.diagnostics.capped or scaled > _LONGEST_SCALED_TIME:
                 break
