@@ -10,25 +10,26 @@ from tncorr.engines.trotter.solver import TrotterSolver
 _ALWAYS_EXACT_SECONDS = 0.012
 """Setting up the gates alone takes about this long."""
 _STATIONARY_EXACT_DIMENSION = 1024
-"""Up to here a linear solve on the whole space takes under a minute whatever the slowest rate."""
+"""Up to this Hilbert dimension a steady state is solved on the whole space. That takes seconds for
+qubits and minutes for two large modes. Unlike sweeps, it hardly depends on the slowest rate."""
 
 
 def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Solver[AnyEngine]:
-    """The solver of `method`, or for None the one that should reach `accuracy` sooner."""
-    # One site has no bond to sweep across.
-    if isinstance(method, Exact) or (problem.infinite_time and len(problem.generator.dims) == 1):
+    """Return the solver of `method`, or for None the one that should reach `accuracy` sooner."""
+    dims = problem.generator.dims
+    has_no_bond_to_sweep = problem.infinite_time and len(dims) == 1
+    if isinstance(method, Exact) or has_no_bond_to_sweep:
         return ExactSolver(problem)
     if method is not None:
         return TrotterSolver(problem, method)
-    set_up, evolution = exact_seconds(problem)
-    if set_up <= _ALWAYS_EXACT_SECONDS:
+    seconds = exact_seconds(problem)
+    if seconds.assembly <= _ALWAYS_EXACT_SECONDS:
         return ExactSolver(problem)
-    if (
-        problem.infinite_time
-        and not problem.generator.driven
-        and math.prod(problem.generator.dims) <= _STATIONARY_EXACT_DIMENSION
-        and math.isfinite(set_up)
-    ):
+    is_linear_solve = problem.infinite_time and not problem.generator.driven
+    fits = math.isfinite(seconds.assembly)
+    if is_linear_solve and fits and math.prod(dims) <= _STATIONARY_EXACT_DIMENSION:
         return ExactSolver(problem)
     trotter = TrotterSolver(problem, Trotter())
-    return ExactSolver(problem) if set_up + evolution < trotter.seconds(accuracy) else trotter
+    if seconds.assembly + seconds.evolution < trotter.seconds(accuracy):
+        return ExactSolver(problem)
+    return trotter

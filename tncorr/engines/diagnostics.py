@@ -35,10 +35,20 @@ class RunDiagnostics(NamedTuple):
     """Why a better accuracy would not help, if that is so, and what to change."""
 
     def __or__(self, later: "RunDiagnostics") -> "RunDiagnostics":
-        figures: Any = map(max, self[1:-2], later[1:-2])
-        errors = self.errors | later.errors
-        assumes = self.assumes | later.assumes
-        return RunDiagnostics._make([errors, *figures, assumes, self.failure or later.failure])
+        return RunDiagnostics(
+            errors=self.errors | later.errors,
+            long_strings=max(self.long_strings, later.long_strings),
+            needs_reference=self.needs_reference or later.needs_reference,
+            step=max(self.step, later.step),
+            scaled_step=max(self.scaled_step, later.scaled_step),
+            bond=max(self.bond, later.bond),
+            discarded=max(self.discarded, later.discarded),
+            trace_drift=max(self.trace_drift, later.trace_drift),
+            capped=self.capped or later.capped,
+            abandoned=self.abandoned or later.abandoned,
+            assumes=self.assumes | later.assumes,
+            failure=self.failure or later.failure,
+        )
 
     @property
     def noise(self) -> float:
@@ -51,7 +61,7 @@ class RunDiagnostics(NamedTuple):
         return self.errors._replace(truncation=self.errors.truncation + self.long_strings)
 
     def stats(self) -> dict[str, Any]:
-        """The figures that users see."""
+        """Return the figures that users see."""
         return {
             "step": float(self.step) if self.bond else None,
             "bond_dimension": int(self.bond) or None,
@@ -62,7 +72,7 @@ class RunDiagnostics(NamedTuple):
 
 
 def expecting(failure: str = "", **terms: float) -> RunDiagnostics:
-    """The diagnostics of an operation with these terms of error."""
+    """Return the diagnostics of an operation with these terms of error."""
     return RunDiagnostics(ErrorTerms(**terms), failure=failure)
 
 

@@ -67,7 +67,7 @@ UNKNOWN = ErrorTerms().times(math.nan)
 
 
 def difference_share(entries: int) -> float:
-    """The part of the largest difference between two runs that counts as the main run's error."""
+    """Return the part of the largest difference of two runs that counts as the main run's error."""
     return DIFFERENCE_SHARE + CHANCE_SHARE / math.sqrt(entries)
 
 

@@ -71,20 +71,20 @@ class Planner(Protocol):
     """Times are read off a polynomial once there are this many for each of its nodes."""
 
     def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
-        """The relative cost of some evolutions.
+        """Estimate the relative cost of some evolutions.
 
         Evolution k lasts `durations[k]` and gives `stops[k]` outputs. At its end its vector has
         been evolved for the time `ages[k]` in all.
         """
 
     def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:
-        """How many backward evolutions it takes to serve all of these last insertions."""
+        """Count the backward evolutions that it takes to serve all of these last insertions."""
 
     def eigenvalue(self, insertion: Insertion) -> float | None:
-        """The m with Cρ = mρ, if the state is known to obey that and to be stationary."""
+        """Return the m with Cρ = mρ, if the state is known to obey that and to be stationary."""
 
     def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
-        """Which rows of `labels`, each a product of insertions, are surely zero by symmetry."""
+        """Tell which rows of `labels`, each a product of insertions, are zero by symmetry."""
 
 
 class Engine(Protocol[V]):
@@ -100,28 +100,34 @@ class Engine(Protocol[V]):
         """What the operations so far have done to the error."""
 
     def identity(self, accuracy_factor: float = 1.0) -> V:
-        """The observable whose overlap is the trace, to be evolved so much more accurately."""
+        """Return the observable whose overlap is the trace.
+
+        What is made of it will be evolved `accuracy_factor` times more accurately.
+        """
 
     def initial(
         self, observables: Sequence[V] | None, insertions: Sequence[Insertion], duration: float
     ) -> V:
-        """The state, on the sites that these can see after `duration`; on all sites for None."""
+        """Return the state, on the sites that these operators can see after `duration`.
+
+        With None for the observables, it is the state of all sites.
+        """
 
     def propagate(
         self, vector: V, start: float, times: Sequence[float], sources: Sequence[Source] = ()
     ) -> Iterator[V]:
-        """The vector at each of `times`, which lead away from `start` in its own direction.
+        """Yield the vector at each of `times`, which lead away from `start` in its own direction.
 
         Only an `AncillaEngine` is given `sources`.
         """
 
     def insert(self, vector: V, insertion: Insertion, time: float) -> V:
-        """The vector with an insertion applied."""
+        """Return the vector with an insertion applied."""
 
     def overlaps(
         self, observables: Sequence[V], insertions: Sequence[Insertion], time: float, state: V
     ) -> Array:
-        """⟨observable| insertion |state⟩, of shape (observable, insertion)."""
+        """Return ⟨observable| insertion |state⟩, of shape (observable, insertion)."""
 
 
 class AncillaEngine(Engine[V], Protocol[V]):
@@ -135,10 +141,10 @@ class WholeStateEngine(Engine[V], Protocol[V]):
     """An engine that can hand a state of all sites to the user."""
 
     def thermal(self, beta: float) -> V:
-        """The maximally mixed state after an imaginary time, for a generator ρ ↦ −½{H, ρ}."""
+        """Evolve the maximally mixed state in imaginary time, for a generator ρ ↦ −½{H, ρ}."""
 
     def export(self, state: V) -> Representation:
-        """A whole state, normalised, in a form that outlives the engine."""
+        """Return a whole state, normalised, in a form that outlives the engine."""
 
 
 class Resolvent(NamedTuple):
@@ -209,22 +215,22 @@ class StationaryEngine(Engine[V], Protocol[V]):
     def resolvent(
         self, insertions: Sequence[Superoperator], pairs: Array, omega: Array
     ) -> Resolvent:
-        """tr[C_b (−iω − 𝓛)⁻¹ C_a ρ] for a stationary ρ; `pairs` holds the indices (a, b)."""
+        """Return tr[C_b (−iω − 𝓛)⁻¹ C_a ρ] for a stationary ρ and each pair (a, b)."""
 
     def response(self, tilt: Tilt, omega: Array) -> Response:
-        """What a tilt does to a stationary state, if its variables oscillate as e^{iωt}.
+        """Find what a tilt does to a stationary state, if its variables oscillate as e^{iωt}.
 
         `omega` has the shape (row, variable). The tilt must have no term of order 0.
         """
 
     def long_time_limit(self) -> Limit[V]:
-        """What the state relaxes to: the limit of s (s − 𝓛)⁻¹ ρ for s → 0."""
+        """Find what the state relaxes to: the limit of s (s − 𝓛)⁻¹ ρ for s → 0."""
 
     def slow_modes(self) -> SlowModes:
-        """The slowest decay. The engine's diagnostics state what the estimate assumes."""
+        """Estimate the slowest decay. The engine's diagnostics state what the estimate assumes."""
 
     def drift(self, state: V) -> float:
-        """About the fastest that a local overlap with the state changes."""
+        """Estimate the fastest rate at which a local overlap with the state changes."""
 
 
 class CompleteEngine(AncillaEngine[V], StationaryEngine[V], WholeStateEngine[V], Protocol[V]):
@@ -236,7 +242,7 @@ AnyEngine = CompleteEngine[Any]
 
 
 def is_unresolved(engine: Engine[V], tails: Array) -> Array:
-    """Whether the last Chebyshev coefficients of some overlaps stand out from the run's noise."""
+    """Tell whether the last Chebyshev coefficients of some overlaps stand out from the noise."""
     return tails > 30 * engine.accuracy + 10 * engine.diagnostics.noise
 
 
@@ -284,4 +290,4 @@ class Solver(Protocol[EngineType]):
     controls: Controls
 
     def engine(self, target: Target, reference: bool = False) -> EngineType:
-        """A fresh run. A reference run is rougher in every approximation that the main makes."""
+        """Begin a fresh run. A reference run is rougher than the main in every approximation."""

@@ -35,17 +35,19 @@ class Stage(NamedTuple, Generic[T]):
 
 
 def until_settled(stages: Iterable[Stage[T]]) -> Stage[T]:
-    """The first stage that has settled or has met an obstacle, or else the last one."""
+    """Return the first stage that has settled or has met an obstacle, or else the last one."""
+    stage = None
     for stage in stages:
         if stage.settled or stage.obstacle:
             break
+    assert stage is not None, "an evolution has at least one stage"
     return stage
 
 
 def remaining_change(
     change: Change, stretch: float, lifetime: float, seen_share: Change | float = 1.0
 ) -> Change:
-    """How much is still to come after a `change` over one `stretch` of time.
+    """Estimate how much is still to come after a `change` over one `stretch` of time.
 
     If all of the change came from a mode of this `lifetime`, the later stretches add up to
     change / (exp(stretch / lifetime) − 1). At least `seen_share` of the change counts, which is
@@ -58,5 +60,5 @@ def remaining_change(
 
 
 def noise_level(engine: Engine[V]) -> float:
-    """The change of an overlap that the run's own errors can cause in a state at rest."""
+    """Return the change of an overlap that the run's own errors can cause in a state at rest."""
     return engine.accuracy + engine.diagnostics.noise / 3

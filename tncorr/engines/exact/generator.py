@@ -27,9 +27,16 @@ class _Part(NamedTuple):
     phase: complex = 1
     amplitude: Callable[[Array], Array] | None = None
 
+    @property
+    def varies(self) -> bool:
+        return bool(self.drives or self.amplitude)
+
 
 class Generator:
-    """It acts on a flat vector whose fastest index is the level of the sources' ancillas."""
+    """The generator of one evolution.
+
+    It acts on a flat vector whose fastest index is the level of the sources' ancillas.
+    """
 
     def __init__(self, system: ExactSystem, backward: bool, sources: Sequence[Source]) -> None:
         self._system = system
@@ -39,21 +46,27 @@ class Generator:
         self.size = levels * system.side**2
         self.damping = sum(s.decay for s in sources) + system.damping
         parts = self._expanded(system.generator, np.eye(levels), None)
-        for index, source in enumerate(sources):
-            before = np.eye(math.prod(other.levels for other in sources[:index]))
-            after = np.eye(levels // len(before) // source.levels)
-            for insertion, amplitude, matrix in source.couplings:
-                ancilla = kron(kron(before, matrix), after)
-                if callable(amplitude):
-                    parts += self._expanded(insertion, ancilla, amplitude)
-                else:
-                    parts += self._expanded(insertion, amplitude * ancilla, None)
-            own = kron(kron(before, source.own), after)
-            parts.append(_Part(self._lifted(sparse.eye_array(system.side**2), own)))
-        fixed = [part.matrix for part in parts if not (part.drives or part.amplitude)]
-        self._parts = [_Part(sum(fixed[1:], fixed[0]))] + [
-            p for p in parts if p.drives or p.amplitude
-        ]
+        for index in range(len(sources)):
+            parts += self._source_parts(index)
+        constant = [part.matrix for part in parts if not part.varies]
+        self._parts = [_Part(sum(constant[1:], constant[0]))]
+        self._parts += [part for part in parts if part.varies]
+
+    def _source_parts(self, index: int) -> list[_Part]:
+        """Return the couplings of one source, and the term that acts on its ancilla alone."""
+        source = self.sources[index]
+        before = np.eye(math.prod(other.levels for other in self.sources[:index]))
+        after = np.eye(math.prod(other.levels for other in self.sources[index + 1 :]))
+        parts = []
+        for insertion, amplitude, matrix in source.couplings:
+            ancilla = kron(kron(before, matrix), after)
+            if callable(amplitude):
+                parts += self._expanded(insertion, ancilla, amplitude)
+            else:
+                parts += self._expanded(insertion, amplitude * ancilla, None)
+        own = kron(kron(before, source.own), after)
+        parts.append(_Part(self._lifted(sparse.eye_array(self._system.side**2), own)))
+        return parts
 
     def _expanded(
         self,
@@ -61,6 +74,7 @@ class Generator:
         ancilla: Array,
         amplitude: Callable[[Array], Array] | None,
     ) -> list[_Part]:
+        """Return the static part of superoperator ⊗ ancilla, and those of each set of drives."""
         realised = self._system.matrices(superoperator)
         fits = self._system.timeline.drives
         parts = [_Part(self._lifted(realised.static, ancilla), (), 1, amplitude)]
@@ -71,6 +85,7 @@ class Generator:
         return parts
 
     def _lifted(self, matrix: Any, ancilla: Array) -> Any:
+        """Return matrix ⊗ ancilla, transposed for a backward evolution."""
         if self.sources and self.size <= _LARGEST_DENSE:
             matrix = kron(as_dense(matrix), ancilla)
         elif self.sources:
@@ -78,11 +93,13 @@ class Generator:
         return matrix.T if self.backward else matrix
 
     def coefficients(self, starts: Array, offsets: Array, shift: float = 0.0) -> Array:
-        """Shape (i, part, j), at the times starts[i] + offsets[i, j]; the sources' plus `shift`."""
+        """Return each part's coefficient at the times starts[i] + offsets[i, j].
+
+        The shape is (i, part, j). The sources see those times plus `shift`.
+        """
         fits = self._system.timeline.drives
-        drives = {
-            d: fits[d].at(starts, offsets) for d in {d for p in self._parts for d in p.drives}
-        }
+        used = {drive for part in self._parts for drive in part.drives}
+        drives = {drive: fits[drive].at(starts, offsets) for drive in used}
         values = np.ones((len(starts), len(self._parts), offsets.shape[1]))
         for index, part in enumerate(self._parts[1:], 1):
             values[:, index] = (part.phase * np.prod([drives[d] for d in part.drives], axis=0)).real
@@ -91,7 +108,7 @@ class Generator:
         return values
 
     def at(self, time: float, shift: float = 0.0) -> Any:
-        """The whole matrix at one time."""
+        """Return the whole matrix at one time."""
         if len(self._parts) == 1:
             return self._parts[0].matrix
         values = self.coefficients(np.array([time]), np.zeros((1, 1)), shift).ravel()

@@ -2,11 +2,14 @@
 
 A Hermitian matrix ρ is stored as the real matrix Re ρ + Im ρ, flattened. That is an isometry,
 so tr(Oρ) is a dot product, and unlike a product basis it keeps large sites sparse.
+
+A map is first written as a sum of terms aρb†. With z = a[i, k] b[j, m]*, such a term adds Re z
+times the stored entry (k, m), and Im z times the stored entry (m, k), to the stored entry (i, j).
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +22,17 @@ from tncorr.physics.terms import dense_sum
 
 DENSE_UP_TO = 256
 BYTES_PER_ENTRY = 48
-"""An entry's row, column and value, while it is assembled and then sorted."""
+"""This holds an entry's row, column and value, while it is assembled and then sorted."""
+_LARGEST_DENSE_PRODUCT = 64
+
+
+class HilbertOperators(NamedTuple):
+    """The operators of a Lindbladian 𝓛ρ = Gρ + ρG† + Σ cρc†."""
+
+    no_jump: Array
+    """G = −iH_eff."""
+    jumps: list[Any]
+    """The c, as sparse matrices."""
 
 
 def vectorize(matrix: Array) -> Array:
@@ -31,72 +44,91 @@ def unvectorize(vector: Array) -> Array:
     return np.asarray((1 + 1j) * square + (1 - 1j) * square.T) / 2
 
 
+def as_dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
 def require_room(dims: Sequence[int], entries: int) -> None:
     what = f"Exact() on {describe_sites(dims)}"
     require_memory(BYTES_PER_ENTRY * entries, what, "use method=Trotter()")
 
 
 def typical_entries(dims: Sequence[int]) -> int:
-    """About how many entries the Liouvillian of a short-range model has."""
+    """Estimate how many entries the Liouvillian of a short-range model has."""
     return (10 + 4 * len(dims)) * math.prod(dims) ** 2
 
 
 def full_matrix(channels: Sequence[Channel], dims: Sequence[int]) -> Any:
-    """The matrix of static channels: an array if it is small, else sparse."""
+    """Return the matrix of static channels, as an array if it is small and sparse otherwise."""
+    terms = _two_sided_terms(channels, dict(enumerate(dims)))
+    if math.prod(dims) ** 2 <= DENSE_UP_TO:
+        return _dense_matrix(terms)
+    return _sparse_matrix(terms, dims)
+
+
+def hilbert_operators(channels: Sequence[Channel], dims: Sequence[int]) -> HilbertOperators:
+    terms = _two_sided_terms(channels, dict(enumerate(dims)))
+    operators = [sparse.csr_array(a) if a is b else b for a, b in terms]
+    # The last two terms are Gρ and ρG†.
+    return HilbertOperators(operators[-1], operators[:-2])
+
+
+def _dense_matrix(terms: Iterator[tuple[Array, Array]]) -> Array:
+    a, b = np.array(list(terms)).swapaxes(0, 1)
+    count, side, _ = a.shape
+    products = a.reshape(count, -1).T @ b.reshape(count, -1).conj()
+    # The axes are (i, k, j, m).
+    products = products.reshape(side, side, side, side)
+    matrix = products.real.transpose(0, 2, 1, 3) + products.imag.transpose(0, 2, 3, 1)
+    return np.asarray(matrix.reshape(side**2, side**2))
+
+
+def _sparse_matrix(terms: Iterator[tuple[Array, Array]], dims: Sequence[int]) -> Any:
     side = math.prod(dims)
-    if side**2 <= DENSE_UP_TO:
-        a, b = np.array(list(_sandwiches(channels, dict(enumerate(dims))))).swapaxes(0, 1)
-        # The axes are (i, k, j, m) for a[i, k] b[j, m]*, and the imaginary part acts on ρ[m, k].
-        total = (a.reshape(len(a), -1).T @ b.reshape(len(b), -1).conj()).reshape([side] * 4)
-        matrix = total.real.transpose(0, 2, 1, 3) + total.imag.transpose(0, 2, 3, 1)
-        return matrix.reshape(side**2, -1)
     rows = []
     columns = []
     values = []
     count = 0
-    for a, b in _sandwiches(channels, dict(enumerate(dims))):
-        (i, k), (j, m) = (
-            [index.astype(np.int32) for index in np.nonzero(matrix)] for matrix in (a, b)
-        )
+    for a, b in terms:
+        i, k = np.array(np.nonzero(a), dtype=np.int32)[:, :, None]
+        j, m = np.array(np.nonzero(b), dtype=np.int32)
         count += len(i) * len(j)
         require_room(dims, count)
-        entries = (a[i, k][:, None] * b[j, m].conj()).ravel()
-        targets = (i[:, None] * side + j).ravel()
-        # The imaginary part of an entry acts on the transpose of the stored matrix.
-        for part, first, second in ((entries.real, k[:, None], m), (entries.imag, m, k[:, None])):
+        products = a[i, k] * b[j, m].conj()
+        targets = i * side + j
+        for part, origins in ((products.real, k * side + m), (products.imag, m * side + k)):
             present = part != 0
             rows.append(targets[present])
-            columns.append((first * side + second).ravel()[present])
+            columns.append(origins[present])
             values.append(part[present])
-    row, column, value = (np.concatenate(parts) for parts in (rows, columns, values))
-    return sparse.csr_array((value, (row, column)), shape=(side**2, side**2))
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.concatenate(values), places), shape=(side**2, side**2))
 
 
-def hilbert_operators(channels: Sequence[Channel], dims: Sequence[int]) -> tuple[Array, list[Any]]:
-    """G = −iH_eff and the sparse jump operators c of a Lindbladian, 𝓛ρ = Gρ + ρG† + Σ cρc†."""
-    jumps = []
-    for a, b in _sandwiches(channels, dict(enumerate(dims))):
-        jumps.append(sparse.csr_array(a) if a is b else b)
-    return jumps[-1], jumps[:-2]
+def _two_sided_terms(
+    channels: Sequence[Channel], dims: dict[int, int]
+) -> Iterator[tuple[Array, Array]]:
+    """Yield pairs (a, b) such that the map is the sum of aρb†. The one-sided terms come last."""
 
+    def total(kind: str) -> Array:
+        return dense_sum([term for c in channels if c.kind == kind for term in c.a], dims)
 
-def as_dense(matrix: Any) -> Array:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-
-
-def _sandwiches(channels: Sequence[Channel], dims: dict[int, int]) -> Iterator[tuple[Array, Array]]:
-    """Pairs (a, b) such that the map is the sum of aρb†."""
-    own = {kind: [c for c in channels if c.kind == kind] for kind in ("commutator", "product")}
-    hamiltonian, left = (dense_sum([t for c in own[kind] for t in c.a], dims) for kind in own)
-    left = left - 1j * (hamiltonian + hamiltonian.conj().T)
+    hamiltonian = total("commutator")
+    one_sided = total("product") - 1j * (hamiltonian + hamiltonian.conj().T)
     for channel in channels:
         if not channel.b:
             continue
         a = dense_sum(channel.a, dims)
-        b = a if channel.a == channel.b else dense_sum(channel.b, dims)
-        yield from [(a, a)] if b is a else [(a, b / 2), (b / 2, a)]
+        if channel.a == channel.b:
+            b = a
+            yield a, a
+        else:
+            b = dense_sum(channel.b, dims)
+            yield a, b / 2
+            yield b / 2, a
         if channel.kind == "dissipator":
-            loss = b.conj().T @ (a if len(a) <= 64 else sparse.csr_array(a))
-            left -= (loss + loss.conj().T) / 2
-    unit = np.eye(len(left))
-    yield from ((left / 2, unit), (unit, left / 2))
+            loss = b.conj().T @ (a if len(a) <= _LARGEST_DENSE_PRODUCT else sparse.csr_array(a))
+            one_sided -= (loss + loss.conj().T) / 2
+    identity = np.eye(len(one_sided))
+    yield one_sided / 2, identity
+    yield identity, one_sided / 2

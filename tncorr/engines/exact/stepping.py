@@ -1,7 +1,8 @@
-"""Three ways across a span of smooth pieces, on which the generator varies."""
+"""Steps of one vector across smooth pieces of time, on which the generator varies."""
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,28 +10,31 @@ from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.exact.generator import Generator
 from tncorr.numerics.taylor import NODES, power_series, taylor_terms
 
-LARGEST_TABLE = 36
-"""Up to this size a step of the whole propagator costs less than the calls of a vector's step."""
-_SCALED_STEP = 5.0
-_LONGEST_DAMPED_STEP = 2.0
-"""A table inverts its steps, which amplifies rounding by e to the damping times the step."""
+FIRST_SCALED_STEP = 5.0
 _AIMED_TERMS = 30
-_TABLE_BYTES = 2**28
-_CHUNK_ENTRIES = 2**12
-_MOST_HALVINGS = 12
-_FAILED = "the integration failed after t = {:g}: declare the drives' jumps as breaks"
+"""The step adapts so that its series has about so many terms."""
 
 
-def _series(
+def integration_failure(time: float) -> FloatingPointError:
+    return FloatingPointError(
+        f"the integration failed after t = {time:g}: declare the drives' jumps as breaks"
+    )
+
+
+def generator_series(
     generator: Generator, starts: Array, steps: Array, shift: float, tolerance: float
 ) -> Array | None:
+    """Expand the coefficients of the generator's parts in the fraction of each step.
+
+    Returns None if a step is too long for that.
+    """
     values = generator.coefficients(starts, steps[:, None] * NODES, shift)
     changes = values * np.abs(steps)[:, None, None] * generator.norms[:, None]
     if any(source.varies for source in generator.sources):
         # A source sees the rounding of the absolute time.
-        blur = 8 * EPSILON * float(np.abs(starts + shift).max())
+        time_rounding = 8 * EPSILON * float(np.abs(starts + shift).max())
         rate = sum(source.rate for source in generator.sources)
-        tolerance += blur * rate * np.abs(changes[:, 1:]).max()
+        tolerance += time_rounding * rate * np.abs(changes[:, 1:]).max()
     return power_series(changes, tolerance)
 
 
@@ -38,147 +42,102 @@ def taylor_steps(
     generator: Generator,
     edges: Array,
     rates: Array,
-    flat: Array,
+    vector: Array,
     now: float,
     stops: Array,
     shift: float,
     tolerance: float,
 ) -> Iterator[Array]:
-    """One vector at each stop, in steps that adapt to the frequencies it holds."""
+    """Yield the vector at each stop, by steps that adapt to the frequencies it holds."""
     sign = -1 if generator.backward else 1
-    cuts = edges[1:-1]
-    stacked = generator.stacked
-    scaled = _SCALED_STEP
-    ahead = sign * stops
+    ascending_stops = sign * stops
+    scaled_step = FIRST_SCALED_STEP
     done = 0
     while done < len(stops):
-        piece = int(cuts.searchsorted(now, "right" if sign > 0 else "left"))
-        last = piece == (len(cuts) if sign > 0 else 0)
-        goal = ahead[-1] if last else min(ahead[-1], sign * edges[piece + (sign > 0)])
-        count = max(1, math.ceil((goal - sign * now) * rates[piece] / scaled))
-        end = sign * goal if count == 1 else now + (sign * goal - now) / count
-        series = _series(generator, np.array([now]), np.array([end - now]), shift, tolerance)
-        terms = (
-            None
-            if series is None
-            else taylor_terms(lambda z: stacked @ z.ravel(), series, flat[None], tolerance)
-        )
+        piece, goal = _piece_ahead(edges, now, stops[-1], generator.backward)
+        count = math.ceil(abs(goal - now) * rates[piece] / scaled_step)
+        end = goal if count <= 1 else now + (goal - now) / count
         taken = abs(end - now) * rates[piece]
+        terms = _terms_of_step(generator, vector, now, end, shift, tolerance)
         if terms is None:
-            if (scaled := taken / 2) < _SCALED_STEP * EPSILON or end == now:
-                raise FloatingPointError(_FAILED.format(now + shift))
+            scaled_step = taken / 2
+            if scaled_step < FIRST_SCALED_STEP * EPSILON or end == now:
+                raise integration_failure(now + shift)
             continue
-        if taken > scaled / 2:
-            scaled = min(scaled, 1.3 * taken) * min(_AIMED_TERMS / terms.shape[1], 2) ** 1.5
-        reached = int(ahead.searchsorted(sign * end, "right"))
-        yield from (
-            np.vander((stops[done:reached] - now) / (end - now), terms.shape[1], True) @ terms[0]
-        )
-        flat = terms[0].sum(axis=0)
+        # A step that the end of a piece has cut short says little about the next.
+        if taken > scaled_step / 2:
+            growth = min(_AIMED_TERMS / len(terms), 2) ** 1.5
+            scaled_step = min(scaled_step, 1.3 * taken) * growth
+        reached = int(ascending_stops.searchsorted(sign * end, "right"))
+        fractions = (stops[done:reached] - now) / (end - now)
+        yield from np.vander(fractions, len(terms), increasing=True) @ terms
+        vector = terms.sum(axis=0)
         now = end
         done = reached
 
 
-class PropagatorTable:
-    """The propagator as a polynomial on each step, made for a chunk of steps when first needed."""
+def _piece_ahead(edges: Array, now: float, last: float, backward: bool) -> tuple[int, float]:
+    """Return the piece that is about to be crossed, and its far end or else the `last` time."""
+    inner = edges[1:-1]
+    if backward:
+        piece = int(inner.searchsorted(now, "left"))
+        return piece, max(last, edges[piece]) if piece else last
+    piece = int(inner.searchsorted(now, "right"))
+    return piece, min(last, edges[piece + 1]) if piece < len(inner) else last
 
-    def __init__(self, generator: Generator, edges: Array, rates: Array, tolerance: float) -> None:
-        self._generator = generator
-        self._tolerance = tolerance
-        pace = np.maximum(rates / _SCALED_STEP, generator.damping / _LONGEST_DAMPED_STEP)
-        # Over a whole piece, the powers of its polynomial would be large.
-        counts = np.append(0, np.maximum(np.ceil(np.diff(edges) * pace), 2).cumsum())
-        mesh = np.unique(np.interp(np.arange(counts[-1] + 1), counts, edges))
-        length = max(8, _CHUNK_ENTRIES // generator.size**2)
-        self._meshes = [mesh[k : k + length + 1] for k in range(0, len(mesh) - 1, length)]
-        self._cuts = mesh[length:-1:length]
-        self._chunks: dict[int, tuple[Array, Array, Array]] = {}
 
-    def moved(self, flat: Array, now: float, stops: Array, backward: bool) -> Iterator[Array]:
-        sign = -1 if backward else 1
-        chunks = self._cuts.searchsorted(stops)
-        for chunk in range(int(self._cuts.searchsorted(now)), int(chunks[-1]) + sign, sign):
-            mesh, terms, wholes = self._chunk(chunk)
-            times = np.concatenate(
-                [[now], stops[chunks == chunk], mesh[:1] if backward else mesh[-1:]]
-            )
-            steps = mesh[1:-1].searchsorted(times)
-            x = (times - mesh[steps]) / (mesh[steps + 1] - mesh[steps])
-            parts = np.vander(x, terms.shape[1], True)[:, None] @ terms[steps]
-            parts = parts.reshape(-1, len(flat), len(flat))
-            # The vector at the start of each step, and from there at the times within it.
-            first = steps[0]
-            last = steps[-1 if chunk != chunks[-1] else -2]
-            starts = [flat @ parts[0] if backward else np.linalg.solve(parts[0], flat)]
-            for whole in wholes[last:first][::-1] if backward else wholes[first:last]:
-                starts.append(starts[-1].dot(whole) if backward else whole.dot(starts[-1]))
-            chosen = np.array(starts)[np.abs(steps[1:] - first).clip(max=len(starts) - 1), :, None]
-            found = (
-                np.linalg.solve(parts[1:].swapaxes(1, 2), chosen)
-                if backward
-                else parts[1:] @ chosen
-            )
-            yield from found[:-1, :, 0]
-            flat = found[-1, :, 0]
-            now = times[-1]
-
-    def _chunk(self, index: int) -> tuple[Array, Array, Array]:
-        """Its mesh, the terms of each step, and their sums."""
-        if index not in self._chunks:
-            if sum(terms.nbytes for _, terms, _ in self._chunks.values()) > _TABLE_BYTES:
-                self._chunks.clear()
-            self._chunks[index] = self._integrated(self._meshes[index])
-        return self._chunks[index]
-
-    def _integrated(self, mesh: Array) -> tuple[Array, Array, Array]:
-        generator = self._generator
-        size = self._generator.size
-
-        def apply(z: Array) -> Array:
-            return np.asarray(generator.stacked @ z.reshape(len(z), -1, size)).reshape(len(z), -1)
-
-        for _ in range(_MOST_HALVINGS):
-            series = _series(generator, mesh[:-1], np.diff(mesh), 0.0, self._tolerance)
-            units = np.tile(np.eye(size).ravel(), (len(mesh) - 1, 1))
-            terms = None if series is None else taylor_terms(apply, series, units, self._tolerance)
-            if terms is not None:
-                return mesh, terms.copy(), terms.sum(axis=1).reshape(-1, size, size)
-            mesh = np.union1d(mesh, (mesh[:-1] + mesh[1:]) / 2)
-        raise FloatingPointError(_FAILED.format(mesh[0]))
+def _terms_of_step(
+    generator: Generator, vector: Array, now: float, end: float, shift: float, tolerance: float
+) -> Array | None:
+    """Return the Taylor terms of the vector over one step, or None if they do not converge."""
+    series = generator_series(generator, np.array([now]), np.array([end - now]), shift, tolerance)
+    if series is None:
+        return None
+    stacked = generator.stacked
+    terms = taylor_terms(lambda parts: stacked @ parts.ravel(), series, vector[None], tolerance)
+    return None if terms is None else terms[0]
 
 
 def implicit_steps(
     generator: Generator,
     edges: Array,
-    flat: Array,
+    vector: Array,
     now: float,
     stops: Array,
     shift: float,
     tolerance: float,
 ) -> Iterator[Array]:
-    """One vector at each stop, by SciPy's Radau method, for strong damping."""
+    """Yield the vector at each stop, by SciPy's Radau method, which strong damping needs."""
+    for stop in stops.tolist():
+        crossed = edges[(edges > min(now, stop)) & (edges < max(now, stop))].tolist()
+        for end in [*sorted(crossed, reverse=generator.backward), stop]:
+            if end != now:
+                vector = _radau(generator, vector, now, end, shift, tolerance)
+            now = end
+        yield vector
+
+
+def _radau(
+    generator: Generator, vector: Array, begin: float, end: float, shift: float, tolerance: float
+) -> Array:
+    """Integrate over one piece in the fraction x of it, so that the units of time do not matter."""
     from scipy.integrate import solve_ivp
 
-    for stop in stops.tolist():
-        inside = edges[(edges > min(now, stop)) & (edges < max(now, stop))].tolist()
-        for end in [*sorted(inside, reverse=generator.backward), stop] * (stop != now):
-            # In the variable x from 0 to 1, so that the units of time do not matter.
-            def matrix(x: float, _: Array, begin: float = now, span: float = end - now) -> Array:
-                time = begin + span * min(max(x, 1e-12), 1 - 1e-12)
-                return abs(span) * generator.at(time, shift)  # type: ignore[no-any-return]
+    def matrix(x: float, _: Array) -> Any:
+        # At the very ends a drive may already have the value of the next piece.
+        inside = min(max(x, 1e-12), 1 - 1e-12)
+        return abs(end - begin) * generator.at(begin + (end - begin) * inside, shift)
 
-            solution = solve_ivp(
-                lambda x, y: matrix(x, y) @ y,
-                (0, 1),
-                flat,
-                "Radau",
-                [1],
-                jac=matrix,
-                rtol=max(tolerance, 3e-14),
-                atol=tolerance,
-            )
-            if not solution.success:
-                raise FloatingPointError(_FAILED.format(now + shift))
-            flat = solution.y[:, -1]
-            now = end
-        yield flat
+    solution = solve_ivp(
+        lambda x, y: matrix(x, y) @ y,
+        t_span=(0, 1),
+        y0=vector,
+        method="Radau",
+        t_eval=[1],
+        jac=matrix,
+        rtol=max(tolerance, 3e-14),
+        atol=tolerance,
+    )
+    if not solution.success:
+        raise integration_failure(begin + shift)
+    return np.asarray(solution.y[:, -1])

@@ -1,7 +1,6 @@
 """The matrices of one problem, shared by its exact runs."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,13 +10,15 @@ from scipy.sparse.csgraph import connected_components
 
 from tncorr.common.arrays import Array
 from tncorr.engines.exact.liouvillian import (
+    HilbertOperators,
     full_matrix,
     hilbert_operators,
     require_room,
     typical_entries,
     vectorize,
 )
-from tncorr.engines.exact.no_jump import NoJumpInverse
+from tncorr.engines.exact.stationary.no_jump import NoJumpInverse
+from tncorr.engines.planning import PlainPlanner
 from tncorr.engines.protocol import Insertion, Problem
 from tncorr.physics.superoperators import Realised, Superoperator
 
@@ -29,17 +30,19 @@ class ExactSystem:
         self.generator = problem.generator
         self.timeline = problem.timeline
         self.dims = problem.generator.dims
-        self._density = problem.density
         self.entrywise = problem.entrywise
+        self._density = problem.density
         require_room(self.dims, typical_entries(self.dims))
+        self.planner = PlainPlanner(problem)
         self.side = math.prod(self.dims)
+        """The dimension of the Hilbert space."""
         dampings = self.generator.dampings(self.timeline.peak)
         self.damping = float(dampings.max(initial=0))
         self.slowest_damping = float(dampings.min(initial=np.inf))
-        line = self.timeline
-        self.scaled_duration = (
-            line.scaled_duration if line.drives else float(line.rates[0]) * problem.duration
-        )
+        if self.timeline.drives:
+            self.scaled_duration = self.timeline.scaled_duration
+        else:
+            self.scaled_duration = float(self.timeline.rates[0]) * problem.duration
         self._matrices: dict[Superoperator, Realised[Any]] = {}
 
     @cached_property
@@ -54,46 +57,32 @@ class ExactSystem:
         return matrix, connected_components(matrix, directed=False)[1]
 
     @cached_property
-    def hilbert_operators(self) -> tuple[Array, list[Any]]:
+    def hilbert_operators(self) -> HilbertOperators:
         return hilbert_operators(self.generator.channels, self.dims)
 
     @cached_property
     def no_jump_inverse(self) -> NoJumpInverse:
-        return NoJumpInverse(self.hilbert_operators[0])
+        return NoJumpInverse(self.hilbert_operators.no_jump)
 
     def matrices(self, superoperator: Superoperator) -> Realised[Any]:
+        """Return the matrices of a superoperator's static part and of each modulated one."""
         if superoperator not in self._matrices:
             realise = partial(full_matrix, dims=self.dims)
             self._matrices[superoperator] = Realised(superoperator.channels, realise)
         return self._matrices[superoperator]
 
-    def parts(
-        self, superoperator: Superoperator, time: float, backward: bool
-    ) -> list[tuple[float, Any]]:
-        """Coefficients and matrices whose sum is the superoperator, or its transpose."""
-        realised = self.matrices(superoperator)
-        parts = [(1.0, realised.static), *realised.corrections(time)]
-        return [(c, matrix.T) for c, matrix in parts] if backward else parts
+    def applied(
+        self, insertion: Insertion, time: float, columns: Array, backward: bool = False
+    ) -> Array:
+        """Apply an insertion as it is at `time` to some columns, or its transpose if `backward`."""
+        if insertion is None:
+            return columns
+        realised = self.matrices(insertion)
 
+        def product(matrix: Any) -> Array:
+            return np.asarray((matrix.T if backward else matrix) @ columns)
 
-class ExactPlanner:
-    """A `Planner`. Every vector costs the same here, and zeros come out to rounding anyway."""
-
-    outputs_per_node = 12.0
-    """An output is so cheap that interpolating, with its reference run, pays only from here."""
-
-    def __init__(self, system: ExactSystem) -> None:
-        self.rate = float(system.timeline.rates.max())
-        self.driven = system.generator.driven
-
-    def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
-        return float((3 + self.rate * durations + 0.3 * stops).sum())
-
-    def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:
-        return len(insertions)
-
-    def eigenvalue(self, insertion: Insertion) -> float | None:
-        return None
-
-    def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
-        return np.zeros(len(labels), dtype=bool)
+        total = product(realised.static)
+        for coefficient, matrix in realised.corrections(time):
+            total = total + coefficient * product(matrix)
+        return total

@@ -18,15 +18,19 @@ MOST_DAMPING_PER_STEP = 8.0
 SHORT_STEP = 0.5
 """At half its length a step errs 16 times less, which pays for the cheaper scheme's 15."""
 SERIES_STEP = 4.0
-"""The first scaled step of a Taylor series; it then adapts. Longer ones mostly cancel."""
-SERIES_RATE_FACTORS = 6.0, 1.5
-"""How much shorter than a splitting's steps are a series' of fixed order, and driven. Empirical."""
+"""A Taylor series starts with this scaled step, and adapts. In longer ones most terms cancel."""
+FIXED_SERIES_SHORTENING = 6.0
+"""The steps of a series of fixed order are so many times shorter than a splitting's. Empirical."""
+DRIVEN_SERIES_SHORTENING = 1.5
+"""Those of a series under a drive are so many times shorter. Empirical."""
 SERIES_TRUNCATIONS = 2
 """An MPO step truncates so many times for each term of its series, and so divides its cutoff."""
-SERIES_STEP_FACTORS = 0.6, 1.3
-"""On the step after a series fails, and after it needs under `EASY_SERIES` of its terms."""
+FAILED_SERIES_FACTOR = 0.6
+"""A series that fails to converge shortens its step by this factor."""
 EASY_SERIES = 0.55
-"""Low enough that the lengthened step does not fail in turn. Empirical."""
+EASY_SERIES_FACTOR = 1.3
+"""A series that needs less than the first share of its terms lengthens its step by the factor. The
+share is low enough that the longer step does not fail in turn. Empirical."""
 
 # Near and far terms.
 
@@ -37,43 +41,46 @@ WEAK_COUPLING = 0.1
 """Gates are not widened for less than this part of a site's coupling: that triples their cost."""
 STRONG_FAR_TERM = 2.0
 """A far term so many times stronger than all those of a typical site is not split off."""
-KICK_ERRORS = 0.002, 17.0
-"""Simpson's rule over a step h errs by the first times (far rate × h)², and by (rate × h / the
-second)⁴ times the far terms' share of the rate. Empirical."""
+KICK_SQUARE_ERROR = 0.002
+"""A step h with kicks errs by this times (far rate × h)². Empirical."""
+KICK_STEP = 17.0
+"""It also errs by (rate × h / this)⁴ times the far terms' share of the rate. Empirical."""
 KICK_CUTOFF_SHARE = 0.35
 """A kick truncates many times, and should add little to what the gates have dropped. Empirical."""
 SHORTEST_KICK_STEP = 0.7
 """If kicks need a shorter scaled step than this, a series of all terms is cheaper. Empirical."""
-HULL_STEP = 4
-"""An MPO's stretch grows by so many sites at once, so that it is seldom made anew."""
+WINDOW_GROWTH = 4
+"""Under an MPO a window grows by so many sites at once, so that the MPO is seldom made anew."""
 
 # Stiff chains.
 
 STIFF = 30.0
-"""The rate squared over the commutator of neighbouring gates, from which on a chain is stiff. It
-is 5 to 20 for terms of like strength."""
+"""A chain is stiff if the rate squared exceeds the commutator of neighbouring gates by this factor.
+The ratio is 5 to 20 for terms of like strength."""
 LONGEST_STIFF_STEP = 15.0
 """The rate bound is twice the highest frequency or more, which six stages then still sample."""
 STIFF_MARGIN = 2.0
-"""How much more the chain may err than three of its sites."""
+"""The chain may err so much more than three of its sites."""
 
 # Long steps in the interaction picture, for stiff models.
 
 MANY_STEPS = 200
-"""From so many ordinary steps on, checking longer ones on clusters costs less than it can save."""
+"""From so many ordinary steps on, trying longer ones on three sites costs less than it can save."""
 VERY_MANY_STEPS = 10_000
 """From here on ordinary steps take minutes, so long ones may use more of the tolerance."""
-LONG_STEP_ERRORS = 3.0, 15.0
-"""The multiples of the accuracy that long steps may then err by; 5 is the whole tolerance."""
+LONG_STEP_ERROR = 3.0
+LARGEST_LONG_STEP_ERROR = 15.0
+"""Long steps may err by these multiples of the accuracy, below and above `VERY_MANY_STEPS`. The
+whole tolerance is 5 times the accuracy."""
 
 # Truncation.
 
 STRONGEST_WEIGHT = 0.72
-"""The factor on each non-identity component of an observable. Empirical."""
+"""An observable has at least this factor on each non-identity component. Empirical."""
 STRONGEST_STATE_WEIGHT = 0.53
-"""The same for a state, which only local insertions read. Empirical."""
+"""A state, which only local insertions read, can bear this stronger weight. Empirical."""
 MOST_SUPPRESSION = 1e-3
-"""The least that weights may leave of a string as long as the light cone. Such a string can
+"""Weights must leave this much of a string as long as the light cone. Such a string can
 carry a whole signal, as a fermion's does in a polarised chain."""
 SCRAMBLED_BOND = 40
 SCRAMBLED_WEIGHT = 0.65
@@ -82,7 +89,7 @@ weight from there on, however wide its light cone. Empirical."""
 SCRAMBLED_CUTOFF = 3.0
 """What is dropped from it is then so many times less visible, so more may go. Empirical."""
 HOT = 0.5
-"""The length of a Bloch vector up to which a state counts as hot. It is below every weight."""
+"""A state counts as hot up to this length of its Bloch vectors, which is below every weight."""
 CUTOFF_STEPS = 5.0
 CUTOFF_EXPONENT = 0.4
 MOST_CUTOFF_FACTOR = 10.0
@@ -98,24 +105,24 @@ LEAST_TRACE = 0.2
 LOOSEST_CUTOFF = 1e-3
 """A state that an insertion has made small is truncated more coarsely, but not beyond this."""
 CONE_GROWTH = 2.4
-"""The sites that a local operator gains, per unit of coupling rate times time. Empirical."""
+"""A local operator gains so many sites, per unit of coupling rate times time. Empirical."""
 
 # Following the state's polarisation.
 
 POLARISED = 0.7
-"""The length of a Bloch vector from which on evolving the state is the cheaper way. Empirical."""
+"""From this length of a Bloch vector on, evolving the state is the cheaper way. Empirical."""
 LAYERS_PER_STEP = 12
-"""Of the six-stage scheme. What the state magnifies is measured once for so many."""
+"""The six-stage scheme has so many layers. What the state magnifies is measured once a step."""
 ROUGH_ACCURACY = 1e-2
 ROUGH_BOND = 8
 MOST_ROUGH_STEPS = 150
 ROUGH_TIMES = 6
-"""The evolution that finds the later marginals. Hopping needs a bond of 4 to drain a chain."""
+"""These set the evolution that finds the later marginals. Draining a chain needs a bond of 4."""
 
 # Long evolutions.
 
 FIRST_CHUNK = 32
-"""The steps after which an evolution is first checked for having come to rest. A check costs
+"""After so many steps an evolution is first checked for having come to rest. A check costs
 about one step."""
 PATIENCE = 2_000
 MOST_STEPS = 50_000

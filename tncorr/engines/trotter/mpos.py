@@ -79,13 +79,12 @@ def propagator_mpo(
     advance = _by_gates if system.row.width <= 2 and system.only_gates else _by_series
     for begin, end, _ in system.timeline.stretches(start, start + step):
         vector = advance(vector, system, begin, end - begin, order, truncation)
-    share = math.exp(vector.log_scale / len(units))
-    return to_quimb_mpo(
-        [
-            share * tensor.reshape(len(tensor), size, size, -1).swapaxes(1, 2)
-            for tensor, size in zip(vector.tensors, system.sizes, strict=True)
-        ]
-    )
+    scale_per_site = math.exp(vector.log_scale / len(units))
+    cores = [
+        scale_per_site * tensor.reshape(len(tensor), size, size, -1).swapaxes(1, 2)
+        for tensor, size in zip(vector.tensors, system.sizes, strict=True)
+    ]
+    return to_quimb_mpo(cores)
 
 
 def _system(model: Model, start: float, stop: float) -> ChainSystem:
@@ -100,13 +99,12 @@ def _by_gates(
     gates = Exponentials(system.row, backward=False, weight=1.0)
     width = system.row.width
     clocks = [start] * width
-    for part, length in (STRANG if order == 2 else BLANES_MOAN).layers(width, 1):
+    scheme = STRANG if order == 2 else BLANES_MOAN
+    for part, length in scheme.layers(width, 1):
         for position in range(part, system.row.count, width):
             gate = gates.gate(position, clocks[part], length * step).matrix()
-            vector.apply(
-                mpo.from_matrix(gate, position, system.sizes[position : position + width]),
-                truncation,
-            )
+            sizes = system.sizes[position : position + width]
+            vector.apply(mpo.from_matrix(gate, position, sizes), truncation)
         clocks[part] += length * step
     return vector
 

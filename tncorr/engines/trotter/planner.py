@@ -13,6 +13,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Insertion
 from tncorr.engines.trotter import constants
+from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stepping.translation import Translations
 from tncorr.engines.trotter.system import ChainSystem
@@ -21,46 +22,52 @@ from tncorr.physics.superoperators import Superoperator
 from tncorr.states.representations import Chain, Product, Pure
 
 _ROUNDING = 1e-14
+_MAGNIFICATION_PENALTY = 100
+"""A polarised state at rest has simple excitations, but magnifies the errors of observables."""
 
 
 class TrotterPlanner:
     """A `Planner`. It recognises exact zeros in product states only."""
 
-    def __init__(self, system: ChainSystem, settings: RunSettings) -> None:
+    def __init__(self, system: ChainSystem, settings: RunSettings, reordering: Reordering) -> None:
         self._system = system
         self._settings = settings
+        self._reordering = reordering
         self.rate = system.rate
         self.driven = system.generator.driven
+        # With a step that the user has fixed, every time is reached by steps.
         self.outputs_per_node = 1.0 if settings.method.dt is None else math.inf
 
     def cost(self, backward: bool, ages: Array, durations: Array, stops: Array) -> float:
         if not durations.any():
             return 0.0
         system = self._system
-        settings = self._settings
-        count = len(self._system.dims)
-        spread = system.coupling * ages
-        cone = np.minimum(count, 3 + constants.CONE_GROWTH * spread)
-        sites = cone
-        bond = 4 + 6 * spread
-        penalty = 1
-        if backward and not self._initial_bond and system.polarised(count // 2):
-            # A polarised state at rest has simple excitations, but magnifies backward errors.
-            penalty = 100
+        sites, bond = self._sites_and_bond(backward, ages)
+        bond = np.minimum(bond, 2 * self._settings.truncation.max_bond)
+        bond = np.minimum(bond, float(math.prod(system.dims[:20])))
+        steps = self.rate * durations / self._settings.scaled_step + 0.7 * stops
+        costs = sites * (1 + (bond / 20) ** 2.5) * steps
+        total = float(np.where(durations > 0, costs, 0).sum())
+        if backward and not self._initial_bond and system.polarised(len(system.dims) // 2):
+            return _MAGNIFICATION_PENALTY * total
+        return total
+
+    def _sites_and_bond(self, backward: bool, ages: Array) -> tuple[Array, Array]:
+        """Estimate the length of the window and the bond dimension of vectors of these ages."""
+        system = self._system
+        hops = system.coupling * ages
+        sites = np.minimum(len(system.dims), 3 + constants.CONE_GROWTH * hops)
+        bond = 4 + 6 * hops
         if backward and system.polarised(system.centre):
             # An observable is truncated by its norm, in which all the empty levels count too.
-            bond = bond * (system.sizes[system.centre] / 4) ** 1.25
-        if not backward and self._initial_bond:
-            # Long-range terms correlate all of a state at once, but not all of an observable.
-            # Until damping sets in, a quench also entangles faster than an observable spreads.
-            quench = spread**2 / 8 / (1 + (system.damping * ages) ** 4)
-            growth = 2 + quench if system.far_is_weak else 10
-            sites = np.minimum(count, sites + 20)
-            bond = growth * bond + self._initial_bond
-        whole = math.prod(system.dims[:20])
-        bond = np.minimum(bond, min(2 * settings.truncation.max_bond, whole))
-        steps = self.rate * durations / settings.scaled_step + 0.7 * stops
-        return penalty * float((sites * (1 + (bond / 20) ** 2.5) * steps * (durations > 0)).sum())
+            return sites, bond * (system.sizes[system.centre] / 4) ** 1.25
+        if backward or not self._initial_bond:
+            return sites, bond
+        # Until damping sets in, a quench entangles faster than an observable spreads.
+        quench = hops**2 / 8 / (1 + (system.damping * ages) ** 4)
+        # Long-range terms correlate all of a state at once, but not all of an observable.
+        growth = 2 + quench if system.far_is_weak else 10
+        return np.minimum(len(system.dims), sites + 20), growth * bond + self._initial_bond
 
     @cached_property
     def _initial_bond(self) -> float:
@@ -76,10 +83,11 @@ class TrotterPlanner:
             return 0.0 if is_local or not moving else 4.0
         if isinstance(density, Pure):
             schmidt = density.ket.schmidt[middle]
-            return float(
-                (np.outer(schmidt, schmidt) >= self._settings.truncation.cutoff / 30).sum()
-            )
-        return density.vector.bond if isinstance(density, Chain) else 4.0 ** min(middle, 10)
+            kept = np.outer(schmidt, schmidt) >= self._settings.truncation.cutoff / 30
+            return float(kept.sum())
+        if isinstance(density, Chain):
+            return density.vector.bond
+        return 4.0 ** min(middle, 10)
 
     def distinct_evolutions(self, insertions: Sequence[Insertion], duration: float) -> int:
         system = self._system
@@ -87,31 +95,34 @@ class TrotterPlanner:
             return len(insertions)
         margin = math.ceil(system.cone(duration) / 2) + 2
         translations = Translations(system.row)
-        kinds = {translations.surroundings(system.mpo(c, 0), margin) for c in insertions if c}
-        return max(1, len(kinds))
+        operators = [system.mpo(c, 0) for c in self._reordering.insertions(insertions) if c]
+        return max(1, len({translations.surroundings(operator, margin) for operator in operators}))
 
     def eigenvalue(self, insertion: Insertion) -> float | None:
-        system = self._system
-        density = self._system.density
         if insertion is None:
             return 1.0
-        if not isinstance(density, Product) or insertion.driven:
+        system = self._system
+        if not isinstance(system.density, Product) or insertion.driven:
             return None
-        site = insertion.extent.start
-        stop = insertion.extent.stop
-        if system.moving_sites(density.sites, system.everywhere[site : site + system.row.width]):
+        insertion = self._reordering.insertion(insertion)
+        product = system.density.sites
+        first = insertion.extent.start
+        # This local test is far cheaper than that of the whole chain, which comes last.
+        if system.moving_sites(product, system.everywhere[first : first + system.row.width]):
             return None
-        state = Mps.product(density.sites, site)
-        state.cover(site, stop)
+
+        state = Mps.product(product, first)
+        state.cover(first, insertion.extent.stop)
+        log_rounding = state.log_scale + math.log(_ROUNDING)
         inserted = state.copy()
         inserted.apply(system.mpo(insertion, 0), LOSSLESS)
-        value = inserted.identity_part * math.exp(inserted.log_scale)
-        norm = state.log_scale
-        state.set_centre(state.centre, value * state.tensors[state.centre])
-        scales_only = difference(inserted, state).log_scale < norm + math.log(_ROUNDING)
-        return value if scales_only and system.at_rest else None
+        mean = inserted.identity_part * math.exp(inserted.log_scale)
+        state.set_centre(state.centre, mean * state.tensors[state.centre])
+        only_scales = difference(inserted, state).log_scale < log_rounding
+        return mean if only_scales and system.is_dark_product else None
 
     def vanishing(self, insertions: Sequence[Superoperator], labels: Array) -> Array:
-        if (parities := self._system.parities) is None:
+        parities = self._system.parities
+        if parities is None:
             return np.zeros(len(labels), dtype=bool)
-        return parities.vanishing(insertions, labels)
+        return parities.vanishing([self._reordering.insertion(c) for c in insertions], labels)

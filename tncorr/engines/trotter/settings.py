@@ -31,10 +31,11 @@ class RunSettings:
     step_scale: float
     """A fourth-order step is expected to err by (scaled step / this)⁴."""
     subdivision: int
+    """Each step is cut into so many parts, where that is how the two runs differ."""
     order: int | None
     scheme: Scheme
     short_scheme: Scheme
-    """For steps that output times have cut to half their length or less."""
+    """The scheme for steps that output times have cut to half their length or less."""
     truncation: Truncation
     weight: float
     """The factor on each non-identity basis element while truncating: long strings matter less."""
@@ -42,18 +43,22 @@ class RunSettings:
     """About how long the evolutions last in all."""
 
     @property
-    def droppable(self) -> float:
-        """The bound on the effect of far terms that may be left out over that time."""
-        return self.accuracy if self.method.cutoff is None else self.truncation.cutoff
+    def automatic_cutoff(self) -> bool:
+        return self.method.cutoff is None
+
+    @property
+    def light_cone_error(self) -> float:
+        """The most that the far terms which are left out may change, over the whole duration."""
+        return self.accuracy if self.automatic_cutoff else self.truncation.cutoff
 
     def steps(self, duration: float, rate: float) -> int:
-        """How many steps a stretch takes."""
+        """Return how many steps a stretch of time takes."""
         dt = self.method.dt
         count = duration * rate / self.scaled_step if dt is None else duration / dt
         return max(1, math.ceil(count * (1 - 1e-9))) * self.subdivision
 
     def state_weight(self, cone: float) -> float:
-        """The weight for a state whose correlations span `cone` sites, read locally."""
+        """Return the weight for a state whose correlations span `cone` sites, read locally."""
         if self.weight == 1:
             return 1.0
         return min(self.weight, _weight(constants.STRONGEST_STATE_WEIGHT, cone))
@@ -67,74 +72,102 @@ def run_settings(
     duration: float,
     stiff: StiffSteps | None = None,
 ) -> RunSettings:
-    """The settings for one run, whose evolutions last about `duration` in all."""
-    accuracy = target.accuracy
-    order = method.order
-    if order is None and (method.dt or 0) * system.damping > constants.MOST_DAMPING_PER_STEP:
-        order = 2
-    if order == 2:
-        step = constants.SECOND_ORDER_STEP * math.sqrt(accuracy)
-    else:
-        step = constants.FOURTH_ORDER_STEP * accuracy**0.25
-    ideal = step
-    step = min(step, constants.LONGEST_SCALED_STEP)
-    if stiff and order != 2 and method.dt is None and (tried := stiff.scaled_step(accuracy)):
-        ideal = step = tried
-    step = min(step, target.longest_scaled_step or math.inf)
-
-    scheme = short_scheme = schemes.STRANG if order == 2 else schemes.BLANES_MOAN
-    subdivision = 1
-    if method.dt is not None:
-        subdivision = 2 if reference else 1
-    elif order == 2:
-        subdivision = 1 if reference else 2
-    elif reference:
-        scheme = schemes.DETUNED_FIVE_STAGES
-        short_scheme = schemes.DETUNED_FOUR_STAGES
-    else:
-        short_scheme = schemes.OMELYAN
+    """Choose the settings of one run, whose evolutions last about `duration` in all."""
+    order = _order(method, system)
+    ideal_step, step = _scaled_steps(method, target.accuracy, order, stiff)
+    if target.longest_scaled_step:
+        step = min(step, target.longest_scaled_step)
+    scheme, short_scheme = _schemes(method, order, reference)
 
     cutoff = method.cutoff
     weight = 1.0
     if cutoff is None:
         usual_step = step if method.dt is None else constants.LONGEST_SCALED_STEP
-        steps = max(1.0, system.rate * duration / usual_step / constants.CUTOFF_STEPS)
-        cutoff = accuracy / min(steps**constants.CUTOFF_EXPONENT, constants.MOST_CUTOFF_FACTOR)
-        cutoff /= 1 if system.mostly_gates else constants.SERIES_TRUNCATIONS
+        cutoff = _cutoff(target.accuracy, system.rate * duration / usual_step, system)
         if target.weighted and not system.makes_strings:
             weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
-    looseness = REFERENCE_LOOSENESS if reference else 1.0
-    truncation = Truncation(
-        min(cutoff * looseness, max(cutoff, 0.1)),
-        # Where the main run is capped, its reference must be capped harder to show the error.
-        max(1, method.max_bond * 3 // 4) if reference else method.max_bond,
-        graded=method.cutoff is None,
-    )
+    truncation = Truncation(cutoff, method.max_bond, graded=method.cutoff is None)
+
     return RunSettings(
-        method,
-        accuracy * looseness,
-        reference,
-        step,
-        ideal / accuracy**0.25,
-        subdivision,
-        order,
-        scheme,
-        short_scheme,
-        truncation,
-        weight,
-        duration,
+        method=method,
+        accuracy=target.accuracy * (REFERENCE_LOOSENESS if reference else 1.0),
+        reference=reference,
+        scaled_step=step,
+        step_scale=ideal_step / target.accuracy**0.25,
+        subdivision=_subdivision(method, order, reference),
+        order=order,
+        scheme=scheme,
+        short_scheme=short_scheme,
+        truncation=_rougher(truncation) if reference else truncation,
+        weight=weight,
+        duration=duration,
     )
 
 
-def rough_settings(system: ChainSystem, duration: float) -> RunSettings:
-    """For an evolution that only tells how polarised the state becomes."""
+def rough_settings(system: ChainSystem) -> RunSettings:
+    """Choose the settings of an evolution that only tells how polarised the state becomes."""
     method = Trotter(max_bond=constants.ROUGH_BOND)
     target = Target(constants.ROUGH_ACCURACY)
-    settings = run_settings(method, target, False, system, duration)
+    settings = run_settings(method, target, False, system, system.duration)
     # Strang's gates are channels, and so are stable at any step.
-    step = max(settings.scaled_step, system.rate * duration / constants.MOST_ROUGH_STEPS)
+    step = max(settings.scaled_step, system.rate * system.duration / constants.MOST_ROUGH_STEPS)
     return replace(settings, scheme=schemes.STRANG, short_scheme=schemes.STRANG, scaled_step=step)
 
 
+def _order(method: Trotter, system: ChainSystem) -> int | None:
+    """Return the order if it is fixed, by the user or by a step too long for the fourth."""
+    is_unstable = method.dt and method.dt * system.damping > constants.MOST_DAMPING_PER_STEP
+    return 2 if method.order is None and is_unstable else method.order
+
+
+def _scaled_steps(
+    method: Trotter, accuracy: float, order: int | None, stiff: StiffSteps | None
+) -> tuple[float, float]:
+    """Return the step that should give the accuracy, and the one that may be taken."""
+    if order == 2:
+        ideal = constants.SECOND_ORDER_STEP * math.sqrt(accuracy)
+        return ideal, min(ideal, constants.LONGEST_SCALED_STEP)
+    tried = stiff.scaled_step(accuracy) if stiff and method.dt is None else None
+    if tried:
+        return tried, tried
+    ideal = constants.FOURTH_ORDER_STEP * accuracy**0.25
+    return ideal, min(ideal, constants.LONGEST_SCALED_STEP)
+
+
+def _schemes(method: Trotter, order: int | None, reference: bool) -> tuple[Scheme, Scheme]:
+    """Return the scheme for whole steps and the one for short steps."""
+    if order == 2:
+        return schemes.STRANG, schemes.STRANG
+    if method.dt is not None:
+        return schemes.BLANES_MOAN, schemes.BLANES_MOAN
+    if reference:
+        return schemes.DETUNED_FIVE_STAGES, schemes.DETUNED_FOUR_STAGES
+    return schemes.BLANES_MOAN, schemes.OMELYAN
+
+
+def _subdivision(method: Trotter, order: int | None, reference: bool) -> int:
+    """Where both runs have one scheme, one of them halves its steps."""
+    if method.dt is not None:
+        return 2 if reference else 1
+    if order == 2:
+        return 1 if reference else 2
+    return 1
+
+
+def _cutoff(accuracy: float, steps: float, system: ChainSystem) -> float:
+    """Share the accuracy out among the truncations of so many steps."""
+    rounds = max(1.0, steps / constants.CUTOFF_STEPS)
+    cutoff: float = accuracy / min(rounds**constants.CUTOFF_EXPONENT, constants.MOST_CUTOFF_FACTOR)
+    return cutoff if system.mostly_gates else cutoff / constants.SERIES_TRUNCATIONS
+
+
+def _rougher(truncation: Truncation) -> Truncation:
+    """Return the truncation of the reference run."""
+    cutoff = min(truncation.cutoff * REFERENCE_LOOSENESS, max(truncation.cutoff, 0.1))
+    # Where the main run is capped, its reference must be capped harder to show the error.
+    return Truncation(cutoff, max(1, truncation.max_bond * 3 // 4), truncation.graded)
+
+
 def _weight(strongest: float, cone: float) -> float:
+    """Return the strongest weight that spares a string across the whole light cone."""
     return float(max(strongest, constants.MOST_SUPPRESSION ** (1 / cone)))

@@ -7,10 +7,10 @@ import numpy as np
 
 from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
-from tncorr.engines.protocol import AnyEngine, Controls, Problem, Target
+from tncorr.engines.protocol import Controls, Problem, Target
 from tncorr.engines.trotter import constants
-from tncorr.engines.trotter.engine import TrotterEngine
-from tncorr.engines.trotter.reordering import ReorderedEngine, Reordering
+from tncorr.engines.trotter.engine import SharedByRuns, TrotterEngine
+from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
@@ -21,14 +21,17 @@ from tncorr.engines.trotter.vector import Vector
 
 class TrotterSolver:
     def __init__(self, problem: Problem, method: Trotter) -> None:
-        self._reordering = Reordering(problem)
-        problem = self._reordering.problem
-        self._problem = problem
+        reordering = Reordering(problem)
+        self._watched = problem.watched
+        self._problem = reordering.problem(problem)
         self._method = method
-        self._system = ChainSystem(problem)
-        self._steady = SteadyStates(self._system, method.max_bond, problem.progress)
-        self._stiff = StiffSteps(self._system, problem.watched, problem.duration)
-        self._polarisation = Polarisation(self._system, self._rough_evolution)
+        self._system = ChainSystem(self._problem)
+        self._stiff = StiffSteps(self._system)
+        self._shared = SharedByRuns(
+            reordering,
+            SteadyStates(self._system, method.max_bond, problem.progress),
+            Polarisation(self._system, self._rough_evolution),
+        )
         self.controls = Controls(
             "Trotter",
             reference_first=True,
@@ -36,42 +39,49 @@ class TrotterSolver:
             concurrent=problem.stationary or not problem.infinite_time,
             fixed_step=method.dt is not None,
             fixed_cutoff=method.cutoff is not None,
+            advice=_advice(method),
         )
-        for name, value in (("cutoff", method.cutoff), ("dt", method.dt)):
-            if value is not None:
-                advice = f"{name}={value:g} limits the accuracy. Lower it, or leave it at None"
-                self.controls = self.controls._replace(advice=advice)
 
-    def engine(self, target: Target, reference: bool = False) -> AnyEngine:
-        duration = self._problem.duration
+    def engine(self, target: Target, reference: bool = False) -> TrotterEngine:
         system = self._system
-        settings = run_settings(self._method, target, reference, system, duration, self._stiff)
-        progress = self._problem.progress
-        engine = TrotterEngine(system, settings, self._steady, self._polarisation, progress)
-        return engine if self._reordering.is_trivial else ReorderedEngine(engine, self._reordering)
+        settings = run_settings(
+            self._method, target, reference, system, system.duration, self._stiff
+        )
+        return TrotterEngine(system, settings, self._shared, self._problem.progress)
 
     def _rough_evolution(self) -> Iterator[Vector]:
-        watched = self._problem.watched
-        duration = self._problem.duration
+        """Yield the state at a few times, with a small bond dimension."""
         system = self._system
         # A bond that closes a ring hardly changes a site's state, and has no rough steps.
-        if (rare := system.ranges.is_strong & ~system.generator.dissipative).any():
-            system = ChainSystem(self._problem._replace(generator=system.generator.only(~rare)))
-        settings = rough_settings(system, duration)
-        engine = TrotterEngine(system, settings, self._steady, self._polarisation, Progress(False))
-        times = np.linspace(0, duration, constants.ROUGH_TIMES + 1)[1:].tolist()
-        return engine.propagate(
-            engine.initial([] if watched else None, watched, duration), 0, times
-        )
+        left_out = system.ranges.is_strong & ~system.generator.dissipative
+        if left_out.any():
+            system = ChainSystem(self._problem._replace(generator=system.generator.only(~left_out)))
+        engine = TrotterEngine(system, rough_settings(system), self._shared, Progress(False))
+        # With no insertion to be read, the whole state is wanted.
+        observables: list[Vector] | None = [] if self._watched else None
+        state = engine.initial(observables, self._watched, system.duration)
+        times = np.linspace(0, system.duration, constants.ROUGH_TIMES + 1)[1:].tolist()
+        return engine.propagate(state, 0, times)
 
     def seconds(self, accuracy: float) -> float:
-        """About how long the evolutions take, fitted on spin chains."""
+        """Estimate how long the evolutions take. The coefficients are fitted on spin chains."""
         system = self._system
-        duration = self._problem.duration
         digits = max(-math.log10(accuracy), 3)
         size = max(system.sizes)
-        bond = size * (1 + system.coupling * duration) * (digits / 4) ** 2
+        bond = size * (1 + system.coupling * system.duration) * (digits / 4) ** 2
         bond = min(bond, math.prod(system.dims[:32]))
-        splits = 12 * len(system.dims) * (2 + system.rate * duration * 10 ** (digits / 4) / 50)
-        seconds = splits * (8e-5 + 1e-10 * (size * bond) ** 3 * (1 if digits < 6 else 8))
-        return float(seconds * ((system.row.width - 1) ** 2 if system.only_gates else 10))
+        steps = 2 + system.rate * system.duration * 10 ** (digits / 4) / 50
+        splits = constants.LAYERS_PER_STEP * len(system.dims) * steps
+        # Many digits need a slower factorisation.
+        seconds_per_operation = 1e-10 if digits < 6 else 8e-10
+        seconds_per_split = 8e-5 + seconds_per_operation * (size * bond) ** 3
+        range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
+        return float(splits * seconds_per_split * range_factor)
+
+
+def _advice(method: Trotter) -> str:
+    """Name the setting that the user has fixed, if there is one."""
+    for name, value in (("dt", method.dt), ("cutoff", method.cutoff)):
+        if value is not None:
+            return f"{name}={value:g} limits the accuracy. Lower it, or leave it at None"
+    return ""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Problem
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.ranges import Ranges
+from tncorr.engines.trotter.stepping.long_steps import LongStepTrials
 from tncorr.engines.trotter.truncation.scrambling import scrambles
 from tncorr.network import mpo
+from tncorr.network.basis import chain_weights
 from tncorr.network.channels import channels_mpo
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import LOSSLESS, Mps, Truncation
-from tncorr.network.steps.clusters import Clusters
 from tncorr.network.steps.gates import GateRow
 from tncorr.network.steps.interaction_picture import InteractionPicture
 from tncorr.network.steps.tebd import Bounds
@@ -25,42 +26,58 @@ from tncorr.physics.superoperators import Realised, Superoperator
 from tncorr.physics.symmetry import Parities, keeps_fermion_parity
 from tncorr.states.representations import Product, identity_components
 
+_ROUGH_MARGINAL = Truncation(0.05, 16)
+
 
 class ChainSystem:
     """A generator as gates and as an MPO, each built when first needed, and the state."""
 
     def __init__(self, problem: Problem) -> None:
-        generator, timeline, density = problem[:3]
-        self.generator = generator
-        self.timeline = timeline
-        self.density = density
-        self._stationary = problem.stationary
-        self._watched = problem.watched
+        self.generator = problem.generator
+        self.timeline = problem.timeline
+        self.density = problem.density
+        self.watched = problem.watched
         self.duration = problem.duration
-        self.dims = generator.dims
-        self.everywhere = range(len(generator.dims))
-        self.rate = float(timeline.rates.max())
-        self.centre = problem.watched[0].extent.start if problem.watched else len(self.dims) // 2
+        self._stationary = problem.stationary
+
+        self.dims = self.generator.dims
         self.sizes = [dim**2 for dim in self.dims]
-        self.ranges = ranges = Ranges(generator, timeline)
-        self.row = GateRow(ranges.near)
-        self.picture = InteractionPicture(self.row)
-        self.clusters = Clusters(self.picture)
-        self.parities = Parities(generator, density.site) if isinstance(density, Product) else None
-        self._marginals: dict[int, Array] = {}
-        self._mpos: dict[Superoperator, Realised[Mpo]] = {}
-        self.damping = float(ranges.rates[generator.dissipative].max(initial=0))
-        self.coupling = ranges.near_coupling + ranges.far_rate / 2
+        """The number of components of each site."""
+        self.everywhere = range(len(self.dims))
+        self.centre = self.watched[0].extent.start if self.watched else len(self.dims) // 2
+        self.weights = cache(partial(chain_weights, self.sizes))
+        """It gives the factors on each site's components, for a weight."""
+
+        self.ranges = Ranges(self.generator, self.timeline)
+        self.rate = float(self.timeline.rates.max())
+        self.damping = float(self.ranges.rates[self.generator.dissipative].max(initial=0))
+        self.coupling = self.ranges.near_coupling + self.ranges.far_rate / 2
         """A bound on the rate at which an influence crosses a bond."""
 
+        self.row = GateRow(self.ranges.near)
+        self.picture = InteractionPicture(self.row)
+        self.long_steps = LongStepTrials(self.picture)
+        self.parities = None
+        if isinstance(self.density, Product):
+            self.parities = Parities(self.generator, self.density.site)
+        self._marginals: dict[int, Array] = {}
+        self._mpos: dict[Superoperator, Realised[Mpo]] = {}
+
+    # How the generator is applied.
+
     def has_gates(self, sources: Sequence[Source] = ()) -> bool:
-        """Whether gates for the near terms and these sources are small enough."""
+        """Tell whether gates for the near terms and these sources are small enough to pay."""
         if any(source.width > self.row.width for source in sources):
             return False
         size = self.row.size(sources) if sources else self._gate_size
-        static = not (self.row.lindbladian.driven or any(source.driven for source in sources))
-        neighbours = self.row.width <= 2 and static
-        return size - 0.5 <= (constants.LARGEST_GATE, constants.LARGEST_NEIGHBOUR_GATE)[neighbours]
+        is_driven = self.row.lindbladian.driven or any(source.driven for source in sources)
+        if self.row.width <= 2 and not is_driven:
+            return round(size) <= constants.LARGEST_NEIGHBOUR_GATE
+        return round(size) <= constants.LARGEST_GATE
+
+    @cached_property
+    def _gate_size(self) -> float:
+        return self.row.size()
 
     @property
     def only_gates(self) -> bool:
@@ -68,60 +85,80 @@ class ChainSystem:
 
     @property
     def far_is_weak(self) -> bool:
-        """Or rare."""
+        """Whether far terms change a typical site little. One bond that closes a ring does."""
         return self.ranges.far_rate <= constants.WEAK_COUPLING * self.coupling
 
     @property
     def mostly_gates(self) -> bool:
         return self.has_gates() and self.far_is_weak
 
+    def mpo(self, superoperator: Superoperator, time: float) -> Mpo:
+        """Return the MPO at one time. A generator spans all sites, an insertion only its own."""
+        if superoperator not in self._mpos:
+            is_far_part = self.ranges.any_far and superoperator == self.ranges.far
+            is_generator = is_far_part or superoperator == self.generator
+            sites = self.everywhere if is_generator else superoperator.extent
+            realise = partial(channels_mpo, dims=self.dims, first=sites.start, stop=sites.stop)
+            self._mpos[superoperator] = Realised(superoperator.channels, realise)
+        realised = self._mpos[superoperator]
+        corrections = [part.times(factor) for factor, part in realised.corrections(time)]
+        return mpo.add(realised.static, *corrections) if corrections else realised.static
+
+    def in_whole_periods(self, duration: float) -> float:
+        """Round a duration up to whole periods, if the drives repeat."""
+        cycle = self.timeline.cycle
+        return cycle.period * math.ceil(duration / cycle.period - 1e-9) if cycle else duration
+
+    # How far an operator spreads.
+
+    def cone(self, duration: float) -> float:
+        """Estimate over how many sites a local operator spreads."""
+        gates = 2 + constants.CONE_GROWTH * self.coupling * duration
+        return min(1 + (self.row.width - 1) * gates, len(self.dims))
+
+    def reached_sites(
+        self, amplitudes: Array, support: range, duration: float, allowed_error: float
+    ) -> tuple[range, float]:
+        """Return the sites that an operator reaches in this time, and the error of the rest.
+
+        `amplitudes` tells how much the operator differs from the identity on each site.
+        """
+        if not self._has_light_cone:
+            return self.everywhere, 0.0
+        cone = self.ranges.light_cone
+        effects = cone.effects(cone.spread(amplitudes, duration, allowed_error), duration)
+        return cone.hull(effects, support, allowed_error)
+
     @cached_property
-    def _confined(self) -> bool:
-        """Whether there is a light cone. A Jordan–Wigner string carries what is odd anywhere."""
-        return not self.generator.incidence.has_strings or all(
-            map(keeps_fermion_parity, [self.generator, *self._watched])
-        )
+    def _has_light_cone(self) -> bool:
+        """A Jordan–Wigner string carries what is odd in the fermions to any distance at once."""
+        if not self.generator.incidence.has_strings:
+            return True
+        return all(map(keeps_fermion_parity, [self.generator, *self.watched]))
 
     @cached_property
     def makes_strings(self) -> bool:
-        """Whether a Jordan–Wigner string can come to stand in an observable, whole."""
-        generator = self.generator
-        return generator.incidence.has_strings and (
-            not self._confined or generator.only(~generator.dissipative).incidence.has_strings
-        )
-
-    def needed(
-        self, amplitudes: Array, around: range, duration: float, allowed: float
-    ) -> tuple[range, float]:
-        """The sites that an operator reaches in this time, and the error of dropping the rest."""
-        if not self._confined:
-            return self.everywhere, 0.0
-        cone = self.ranges.light_cone
-        effects = cone.effects(cone.spread(amplitudes, duration, allowed), duration)
-        return cone.hull(effects, around, allowed)
+        """Whether a whole Jordan–Wigner string can come to stand in an observable."""
+        if not self.generator.incidence.has_strings:
+            return False
+        hamiltonian = self.generator.only(~self.generator.dissipative)
+        return not self._has_light_cone or hamiltonian.incidence.has_strings
 
     @cached_property
-    def _gate_size(self) -> float:
-        return self.row.size()
+    def scrambles(self) -> bool:
+        """Whether long strings were seen not to return. A drive could always reverse them."""
+        if self.generator.driven or not self.generator.conserves_trace:
+            return False
+        if not (self.has_gates() and self.ranges.near_coupling):
+            return False
+        near = self.ranges.near
+        hamiltonian = near.only(~near.dissipative)
+        return scrambles(hamiltonian, self.centre, self.ranges.near_coupling, self.duration)
 
-    def cone(self, duration: float) -> float:
-        """About how many sites a local operator spreads over."""
-        spread = 1 + (self.row.width - 1) * (2 + constants.CONE_GROWTH * self.coupling * duration)
-        return min(spread, len(self.dims))
-
-    def mpo(self, superoperator: Superoperator, time: float) -> Mpo:
-        """A superoperator at one time: a generator on the whole chain, another on its span."""
-        if superoperator not in self._mpos:
-            whole = superoperator in (self.generator, self.ranges.any_far and self.ranges.far)
-            span = self.everywhere if whole else superoperator.extent
-            realise = partial(channels_mpo, dims=self.dims, first=span.start, stop=span.stop)
-            self._mpos[superoperator] = Realised(superoperator.channels, realise)
-        realised = self._mpos[superoperator]
-        corrections = [part.times(c) for c, part in realised.corrections(time)]
-        return mpo.add(realised.static, *corrections) if corrections else realised.static
+    # Where a product state does not move.
 
     def moving_sites(self, product: Sequence[Array], allowed: range, slack: float = 0) -> range:
-        """The stretch of `allowed` outside which every term leaves a product state as it is.
+        """Return the stretch of `allowed` outside which every term leaves a product as it is.
 
         Changes below `slack` times a gate's rate do not count.
         """
@@ -129,99 +166,89 @@ class ChainSystem:
             return allowed
         width = self.row.width
 
-        def moves(position: int) -> bool:
-            generator = self.row.generator(position)
-            local = product[position]
-            for site in range(position + 1, position + width):
-                local = np.outer(local, product[site]).ravel()
-            return any(_moves(part, local, slack) for part in generator.parts)
+        def gate_moves(position: int) -> bool:
+            local = reduce(np.multiply.outer, [product[position + k] for k in range(width)]).ravel()
+            return any(_moves(part, local, slack) for part in self.row.generator(position).parts)
 
         positions = range(allowed.start, allowed.stop - width + 1)
-        first = next(filter(moves, positions), None)
-        if self.ranges.any_far and (far := self.ranges.is_far & self.ranges.within(allowed)).any():
-            return range(0) if first is None and self._far_rests(far, product) else allowed
+        first = next(filter(gate_moves, positions), None)
+        far = self.ranges.is_far & self.ranges.within(allowed) if self.ranges.any_far else None
+        if far is not None and far.any():
+            return range(0) if first is None and self._far_terms_keep(far, product) else allowed
         if first is None:
             return range(0)
-        return range(first, next(filter(moves, reversed(positions))) + width)
+        last = next(filter(gate_moves, reversed(positions)))
+        return range(first, last + width)
 
-    def _far_rests(self, chosen: Array, product: Sequence[Array]) -> bool:
-        """Whether some far channels leave a product state as it is, to rounding."""
-        mixed = not any(site[1:].any() for site in product)
-        if (
-            mixed
-            and not self.generator.dissipative[chosen].any()
-            and self.generator.conserves_trace
-        ):
+    def _far_terms_keep(self, chosen: Array, product: Sequence[Array]) -> bool:
+        """Tell whether some far channels leave a product state as it is, to rounding."""
+        is_maximally_mixed = not any(site[1:].any() for site in product)
+        are_unitary = not self.generator.dissipative[chosen].any()
+        if is_maximally_mixed and are_unitary and self.generator.conserves_trace:
             return True
         if self.ranges.far.driven:
             return False
         state = Mps.product(product, 0)
-        operator = mpo.compress(self.mpo(self.ranges.far, 0))
         state.cover(0, len(product))
-        limit = state.log_scale + math.log(1e-13 * self.ranges.rates[chosen].sum())
-        multiply_compressed(list(map(as_matrix, operator.cores)), state, LOSSLESS)
-        return state.log_scale <= limit
+        log_rounding = state.log_scale + math.log(1e-13 * self.ranges.rates[chosen].sum())
+        cores = mpo.compress(self.mpo(self.ranges.far, 0)).cores
+        multiply_compressed([as_matrix(core) for core in cores], state, LOSSLESS)
+        return state.log_scale <= log_rounding
+
+    def site_terms_keep_outside(self, bounds: Bounds) -> bool:
+        """Tell whether the one-site terms alone leave the state as it is wherever the gates do."""
+        if not isinstance(self.density, Product):
+            return True
+        outside = (site for site in bounds.allowed if site not in bounds.pinned)
+        return not any(_moves(self.picture.site(k), self.density.sites[k]) for k in outside)
+
+    @cached_property
+    def is_dark_product(self) -> bool:
+        """Whether the state is a product that no term moves."""
+        if not isinstance(self.density, Product):
+            return False
+        return not self.moving_sites(self.density.sites, self.everywhere)
+
+    # How polarised the state is.
 
     def marginal(self, site: int) -> Array:
-        """Roughly the state of one site, as components."""
+        """Return roughly the components of one site's state."""
         if isinstance(self.density, Product):
             return self.density.sites[site]
         if site not in self._marginals:
-            local = (
-                self.density.chain(range(site, site + 1), Truncation(0.05, 16)).tensors[0].ravel()
-            )
+            local = self.density.chain(range(site, site + 1), _ROUGH_MARGINAL).tensors[0].ravel()
             self._marginals[site] = local / local[0]
         return self._marginals[site]
 
+    def _bloch_length(self, site: int) -> float:
+        return float(np.linalg.norm(self.marginal(site)[1:]))
+
     def polarised(self, site: int) -> bool:
-        """Whether the state of one site is far from maximally mixed."""
-        return bool(np.linalg.norm(self.marginal(site)[1:]) > constants.POLARISED)
+        """Tell whether the state of one site is far from maximally mixed."""
+        return self._bloch_length(site) > constants.POLARISED
 
     @property
     def keeps_marginals(self) -> bool:
         """Whether evolving leaves the state of every site as it is, or too hot to matter."""
-        return self._stationary or self.at_rest or self.stays_hot
+        return self._stationary or self.is_dark_product or self.stays_hot
 
     @cached_property
     def stays_hot(self) -> bool:
         """Whether the state is weakly polarised everywhere, and cannot come to be more so."""
-        unital = isinstance(self.density, Product) and not self.moving_sites(
-            identity_components(self.dims), self.everywhere
-        )
-        sites = self.everywhere[:: 1 if unital else 1 + len(self.dims) // 16]
-        return (unital or self._stationary) and all(
-            np.linalg.norm(self.marginal(site)[1:]) <= constants.HOT for site in sites
-        )
-
-    @cached_property
-    def scrambles(self) -> bool:
-        """Whether long strings were seen not to return. A drive could always reverse them."""
-        near = self.ranges.near
-        if self.generator.driven or not self.generator.conserves_trace:
+        is_product = isinstance(self.density, Product)
+        if is_product and not self.moving_sites(identity_components(self.dims), self.everywhere):
+            # Dynamics that keep the maximally mixed state cannot polarise.
+            sample = self.everywhere
+        elif self._stationary:
+            sample = self.everywhere[:: 1 + len(self.dims) // 16]
+        else:
             return False
-        if not (self.has_gates() and self.ranges.near_coupling):
-            return False
-        hamiltonian = near.only(~near.dissipative)
-        return scrambles(hamiltonian, self.centre, self.ranges.near_coupling, self.duration)
-
-    def sites_rest(self, bounds: Bounds) -> bool:
-        """Whether the one-site terms alone leave the state as it is wherever the gates do."""
-        density = self.density
-        outside = (site for site in bounds.allowed if site not in bounds.pinned)
-        return not isinstance(density, Product) or not any(
-            _moves(self.picture.site(site), density.sites[site]) for site in outside
-        )
-
-    @cached_property
-    def at_rest(self) -> bool:
-        """Whether the state is a product that no term moves."""
-        density = self.density
-        return isinstance(density, Product) and not self.moving_sites(
-            density.sites, self.everywhere
-        )
+        return all(self._bloch_length(site) <= constants.HOT for site in sample)
 
 
 def _moves(generator: Array, vector: Array, slack: float = 0) -> bool:
-    # Against each row's own terms, so that a weak channel counts beside a strong one.
-    noise = 1e-14 * (np.abs(generator) @ np.abs(vector)) + (4e-16 + slack) * np.abs(generator).max()
+    """Tell whether a generator changes a vector by more than rounding."""
+    magnitudes = np.abs(generator)
+    # Each row is held against its own terms, so that a weak channel counts beside a strong one.
+    noise = 1e-14 * (magnitudes @ np.abs(vector)) + (4e-16 + slack) * magnitudes.max()
     return bool((np.abs(generator @ vector) > noise).any())

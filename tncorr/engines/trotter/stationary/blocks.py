@@ -21,7 +21,7 @@ _MOST_BLOCKS = 3
 
 
 def block_modes(system: ChainSystem) -> Array:
-    """The eigenvalues of each block alone, with a further decay through its bonds."""
+    """Return the eigenvalues of each block alone, with a further decay through its bonds."""
     if system.generator.driven:
         return np.zeros(0, dtype=complex)
     dampings = system.ranges.site_dampings
@@ -35,6 +35,7 @@ def block_modes(system: ChainSystem) -> Array:
 
 
 def _blocks(system: ChainSystem, bonds: Array) -> list[range]:
+    """Return the stretches between weak bonds that pairs of sites do not cover, if small enough."""
     cuts = np.flatnonzero(bonds < constants.WEAK_COUPLING * bonds.max()).tolist()
     fewest_sites = 1 if system.generator.incidence.has_strings else 3
     return [
@@ -60,6 +61,7 @@ def _modes_alone(system: ChainSystem, block: range) -> Array:
 
 
 def _joined(left: Array, right: Array) -> Array:
+    """Contract two neighbouring cores into that of one larger site."""
     size = left.shape[1] * right.shape[1]
     joined = np.tensordot(left, right, 1).transpose(0, 1, 3, 2, 4, 5)
     return joined.reshape(len(left), size, size, -1)

@@ -15,7 +15,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 
 Vectors = Callable[[int], Array]
-"""From a site to the tensors (vector, left bond, component, right bond) of a batch of MPS."""
+"""It gives a site's tensors (vector, left bond, component, right bond) for a batch of MPS."""
 
 
 class LocalBasis(NamedTuple):
@@ -23,10 +23,10 @@ class LocalBasis(NamedTuple):
 
     sites: list[int]
     bonds: list[int]
-    """Each by its left site."""
+    """Each bond is given by its left site."""
 
     def components(self, sizes: Sequence[int]) -> Array:
-        """Shape (site, element): what each element is on each site. The identity comes first."""
+        """Tabulate what each element is on each site, as (site, element). The identity is first."""
         elements: list[dict[int, int]] = [{}]
         elements += [{site: k} for site in self.sites for k in range(1, sizes[site])]
         for site in self.bonds:
@@ -39,7 +39,7 @@ class LocalBasis(NamedTuple):
 
 
 def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: LocalBasis) -> Array:
-    """Shape (vector, element), without the identity."""
+    """Return the component of MPO × vector on each element but the identity: (vector, element)."""
     needed = {*basis.sites, *basis.bonds, *(site + 1 for site in basis.bonds)}
 
     def opened(environment: Array, site: int, rightward: bool, outputs: slice) -> Array:
@@ -51,7 +51,7 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
         return _advance(environment, tensors, core)
 
     def environments(sites: range) -> dict[int, Array]:
-        """Of all that lies before each needed site, which is traced out."""
+        """Trace out the sites in this order, and keep what lies before each needed one."""
         environment = np.ones((count, 1, 1))
         kept = {}
         for site in sites:
@@ -74,6 +74,7 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
 
 
 def _advance(environment: Array, tensors: Array, core: Array) -> Array:
+    """Add one site to a batch of environments, and leave its output open."""
     count = len(environment)
     bond = tensors.shape[3]
     inner = environment.swapaxes(1, 2) @ tensors.reshape(*tensors.shape[:2], -1)

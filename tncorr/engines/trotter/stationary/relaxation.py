@@ -1,12 +1,13 @@
 """Sweeping one state toward the kernel of the Lindbladian: the shift, the bond, and when to stop.
 
+One sweep is an implicit step (s − 𝓛)ρ′ = sρ, and so stands for an evolution of the time 1/s.
 The constants are empirical, from boundary-driven, pumped and fluorescent spin chains and from
 cavity arrays. They set the time taken. Two such states from opposite starts measure the error.
 """
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,31 +15,33 @@ from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
 from tncorr.engines.errors import ErrorTerms
+from tncorr.engines.settling import Stage, until_settled
 from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
 from tncorr.network.mps import Mps, Truncation
 
-_WEIGHT = 0.7
 _MIXING = 0.5
-"""Components are centred on each site's state mixed half with the identity, and weighted."""
+"""Each site's components are centred on its state, with this share of the identity mixed in."""
+_WEIGHT = 0.7
 _MOVED = 0.02
-"""A change of a site's state after which the basis follows it."""
+"""The basis follows a site's state once that has changed by so much."""
 _SHIFT_PER_RESIDUAL = 100.0
 _LARGEST_SHIFT = 0.1
-"""The shift falls with the residual, from this fraction of the rate."""
+"""The shift starts at this fraction of the rate, and falls with the residual."""
 _GMRES_STEPS = 30
 _FIRST_BOND = 12
 _BOND_GROWTH = 1.4
 """The bond grows only once a smaller one has done what it can: transients are not worth it."""
+_FIRST_CUTOFF = 1e-2
 _CUTOFF_PER_CHANGE = 1 / 30
 _CUTOFF_PER_ACCURACY = 1 / 10
-_WINDOW = 4
-"""Changes are judged over so many passes, in which a slow mode adds up and noise does not."""
+_COMPARED_SWEEPS = 4
+"""Changes are judged over so many sweeps, in which a slow mode adds up and noise does not."""
 _PROGRESS = 0.7
 _PATIENCE = 60
-"""Passes have stalled if so many leave this fraction of the change."""
+"""The sweeps have stalled if the second number of them leave the first fraction of the change."""
 _UNPHYSICAL = 3.0
-"""Components are at most about 1, so beyond this the passes have become unstable."""
+"""Components are at most about 1, so beyond this the sweeps have become unstable."""
 
 
 class Relaxation:
@@ -50,61 +53,70 @@ class Relaxation:
         self._rate = rate
         self._progress = progress
         self._largest_shift = _LARGEST_SHIFT * rate
-        self._begin()
+        self._restart()
 
-    def _begin(self) -> None:
+    def _restart(self) -> None:
         self._solver = AlternatingSolver(self._cores, self._start)
         self.state = self._solver.state()
-        self._recent = deque([self.state.neighbours()], _WINDOW + 1)
-        self._centres: list[Array] = []
         self.residual = self._rate
-        self._cutoff = 1e-2
-        self._change = math.inf
+        self._recent_pairs = deque([self.state.neighbours()], _COMPARED_SWEEPS + 1)
+        self._centres: list[Array] = []
+        self._cutoff = _FIRST_CUTOFF
         self._bond = max(_FIRST_BOND, self._start.bond)
-        self._changes: list[float] = []
-        """Of each pass since the bond last grew."""
+        self._change = math.inf
+        """The most that a pair of sites has changed within the compared sweeps."""
+        self._sweep_changes: list[float] = []
+        """The change in each single sweep since the bond last grew."""
 
     @property
     def pairs(self) -> list[Array]:
         """The components on each two neighbouring sites."""
-        return self._recent[-1]
+        return self._recent_pairs[-1]
 
     @property
     def marginals(self) -> list[Array]:
         return [pair[:, 0] for pair in self.pairs] + [self.pairs[-1][0]]
 
+    @property
+    def time_of_change(self) -> float:
+        """The time of evolution that the last reported change stands for."""
+        return _COMPARED_SWEEPS / self._shift if self._shift else math.inf
+
     def settle(self, accuracy: float, max_bond: int, cutoff: float | None = None) -> RunDiagnostics:
         """Go on until local means have stopped changing to this accuracy, or nothing is gained."""
-        least = accuracy * _CUTOFF_PER_ACCURACY if cutoff is None else cutoff
-        best = math.inf
-        waited = 0
-        while self._change > accuracy or (self._solver.capped and self._dropped > accuracy):
-            limited = self._solver.capped and self._bond >= max_bond
-            if waited > (2 * _WINDOW if limited else _PATIENCE):
-                break
-            self._cutoff = max(least, self._cutoff)
-            self._sweep(max_bond)
-            best, waited = (
-                (self._change, 0) if self._change < _PROGRESS * best else (best, waited + 1)
-            )
-            if cutoff is None and waited > _WINDOW and self._cutoff <= least:
-                # What still moves is the noise of truncation.
-                least = max(least * _PROGRESS, accuracy * _CUTOFF_PER_ACCURACY**3)
-            digits = -math.log10(min(max(self._change, accuracy), 1))
-            self._progress.report("digits", digits, -math.log10(accuracy), self.state.bond)
+        until_settled(self._stages(accuracy, max_bond, cutoff))
         return RunDiagnostics(
             ErrorTerms(tail=min(self._change, WORST_ERROR)),
             bond=self.state.bond,
             discarded=self._solver.discarded,
-            capped=self._solver.capped and self._bond >= max_bond,
+            capped=self._is_capped_at(max_bond),
         )
 
-    def changes_to_come(self, slowest: float) -> float:
-        """How far a mode of this rate has yet to go, in units of the last change.
+    def _stages(
+        self, accuracy: float, max_bond: int, fixed_cutoff: float | None
+    ) -> Iterator[Stage[None]]:
+        least_cutoff = accuracy * _CUTOFF_PER_ACCURACY if fixed_cutoff is None else fixed_cutoff
+        best_change = math.inf
+        idle_sweeps = 0
+        while True:
+            remaining = max(self._change, self._dropped) if self._solver.capped else self._change
+            patience = 2 * _COMPARED_SWEEPS if self._is_capped_at(max_bond) else _PATIENCE
+            yield Stage(None, remaining, accuracy, "stalled" if idle_sweeps > patience else "")
 
-        A pass moves it by its rate over the shift.
-        """
-        return max(1.0, self._shift / (_WINDOW * slowest))
+            self._cutoff = max(least_cutoff, self._cutoff)
+            self._sweep(max_bond)
+            idle_sweeps += 1
+            if self._change < _PROGRESS * best_change:
+                best_change = self._change
+                idle_sweeps = 0
+            is_truncation_noise = idle_sweeps > _COMPARED_SWEEPS and self._cutoff <= least_cutoff
+            if is_truncation_noise and fixed_cutoff is None:
+                least_cutoff = max(least_cutoff * _PROGRESS, accuracy * _CUTOFF_PER_ACCURACY**3)
+            digits = -math.log10(min(max(self._change, accuracy), 1))
+            self._progress.report("digits", digits, -math.log10(accuracy), self.state.bond)
+
+    def _is_capped_at(self, max_bond: int) -> bool:
+        return self._solver.capped and self._bond >= max_bond
 
     @property
     def _shift(self) -> float:
@@ -115,36 +127,46 @@ class Relaxation:
         return math.sqrt(self._solver.discarded)
 
     def _sweep(self, max_bond: int) -> None:
-        marginals = self.marginals
-        if not self._centres or largest_difference(marginals, self._centres) > _MOVED:
-            self._solver.rebase([centred_basis(_mixed(site), _WEIGHT) for site in marginals])
-            self._centres = marginals
+        """Sweep once, and adapt the cutoff and the bond dimension to what that has changed."""
+        self._follow_with_basis()
         truncation = Truncation(self._cutoff, min(self._bond, max_bond))
         self.residual = self._solver.sweep(self._shift, _GMRES_STEPS, truncation)
         self.state = self._solver.state()
         pairs = self.state.neighbours()
         if not all(np.abs(pair).max() < _UNPHYSICAL * len(pair) ** 0.5 for pair in pairs):
             self._largest_shift *= 2
-            return self._begin()
-        self._recent.append(pairs)
-        *_, step = changes = [largest_difference(pairs, old) for old in list(self._recent)[:-1]]
-        self._change = max(changes) if len(changes) == _WINDOW else math.inf
-        self._cutoff = min(self._cutoff, step * _CUTOFF_PER_CHANGE)
-        self._changes.append(step)
-        if self._solver.capped and self._bond < max_bond and self._bond_is_spent():
-            self._bond = int(self._bond * _BOND_GROWTH)
-            self._changes = []
+            self._restart()
+            return
 
-    def _bond_is_spent(self) -> bool:
-        last = self._changes[-_WINDOW:]
-        before = self._changes[-2 * _WINDOW : -_WINDOW]
-        stalled = len(before) == _WINDOW and min(last) > _PROGRESS * min(before)
-        return stalled or (len(last) >= 3 and last[-1] < 3 * self._dropped)
+        self._recent_pairs.append(pairs)
+        changes = [largest_difference(pairs, old) for old in list(self._recent_pairs)[:-1]]
+        self._change = max(changes) if len(changes) == _COMPARED_SWEEPS else math.inf
+        self._sweep_changes.append(changes[-1])
+        self._cutoff = min(self._cutoff, changes[-1] * _CUTOFF_PER_CHANGE)
+        if self._solver.capped and self._bond < max_bond and self._needs_larger_bond():
+            self._bond = int(self._bond * _BOND_GROWTH)
+            self._sweep_changes = []
+
+    def _follow_with_basis(self) -> None:
+        """Centre each site's basis on its state again, if some state has moved away."""
+        marginals = self.marginals
+        if not self._centres or largest_difference(marginals, self._centres) > _MOVED:
+            self._solver.rebase([centred_basis(_mixed(site), _WEIGHT) for site in marginals])
+            self._centres = marginals
+
+    def _needs_larger_bond(self) -> bool:
+        """Tell whether the changes have stopped shrinking, or are down to what is truncated."""
+        latest = self._sweep_changes[-_COMPARED_SWEEPS:]
+        earlier = self._sweep_changes[-2 * _COMPARED_SWEEPS : -_COMPARED_SWEEPS]
+        has_stalled = len(earlier) == _COMPARED_SWEEPS and min(latest) > _PROGRESS * min(earlier)
+        return has_stalled or (len(latest) >= 3 and latest[-1] < 3 * self._dropped)
 
 
 def _mixed(components: Array) -> Array:
-    """The nearest state, which passes need not keep positive, mixed with the identity."""
+    """Return the nearest positive state, which a swept one need not be, mixed with the identity."""
     dim = math.isqrt(len(components))
     populations, vectors = np.linalg.eigh(from_components(components, 0).reshape(dim, dim))
-    populations = populations.clip(0) / populations.clip(0).sum() * (1 - _MIXING) + _MIXING / dim
-    return np.asarray(to_components((vectors * populations @ vectors.conj().T).ravel(), 0).real)
+    populations = populations.clip(0)
+    populations = (1 - _MIXING) * populations / populations.sum() + _MIXING / dim
+    matrix = vectors * populations @ vectors.conj().T
+    return np.asarray(to_components(matrix.ravel(), 0).real)

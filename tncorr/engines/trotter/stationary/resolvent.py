@@ -1,12 +1,12 @@
 """The resolvent of a chain: a short evolution, and the modes of its snapshots for the rest.
 
 The later insertion is evolved backward, which keeps the light cone and serves every frequency and
-every earlier insertion at once. The correlator is a polynomial on each panel of lags, whose
-transform is exact. The evolution stops once the extrapolated total has settled.
+every earlier insertion at once. The evolution stops once the extrapolated transform has settled.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,205 +14,147 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import TAIL_SHARE
-from tncorr.engines.protocol import AnyEngine, Resolvent, is_unresolved
+from tncorr.engines.protocol import Engine, Resolvent
+from tncorr.engines.settling import Stage, remaining_change, until_settled
 from tncorr.engines.trotter.stationary.limit import SteadyStates
-from tncorr.engines.trotter.stationary.tail import Snapshots
-from tncorr.engines.trotter.vector import Vector
-from tncorr.numerics.polynomials import (
-    SCALED_PANEL,
-    chebyshev_basis,
-    degree_for,
-    fourier_moments,
-    lobatto_nodes,
-    to_chebyshev,
+from tncorr.engines.trotter.stationary.transform import (
+    NOISE_MARGIN,
+    Extrapolation,
+    GrowingTransform,
+    coherent_times,
 )
+from tncorr.engines.trotter.vector import Vector
 from tncorr.physics.superoperators import Superoperator
 
-_SNAPSHOTS = 25
-"""Each new one costs an inner product with all the others, about as much as a step."""
 _MOST_PANELS = 300
+"""After so many panels of lags a spectrum is given up."""
 _PANELS_BESIDE_SLOW_MODE = 12
-"""After so many a spectrum is given up; sooner if it may hold a mode too slow to follow."""
+"""It is given up after so many if it may hold a mode that is too slow to follow."""
 _LONGEST_SCALED_LIFETIME = 3e4
 """A mode that lives longer could carry a spectrum with an amplitude that no run resolves."""
-_RESIDUAL = 10.0
-"""The multiple of the noise that the modes may leave unexplained. It keeps a correlator that is
-quiet, while its operator is on the way to an echo, from passing for settled. Empirical."""
 
 
-class _Extrapolation(NamedTuple):
-    lag: float
-    values: Array
-    plateaus: Array
-    lifetimes: Array
-    explained: bool
-    """Whether modes that decay or are constant account for the observable."""
+class _Progress(NamedTuple):
+    """An extrapolation, and for each frequency what it may yet change by."""
+
+    transform: Extrapolation
+    remaining: Array
+    is_settled: Array
 
 
 def resolvent(
-    engine: AnyEngine,
+    engine: Engine[Vector],
     steady: SteadyStates,
     insertions: Sequence[Superoperator],
     pairs: Array,
     omega: Array,
 ) -> tuple[Resolvent, RunDiagnostics]:
-    """`Engine.resolvent`, and why it has failed if it has."""
+    """Return what `StationaryEngine.resolvent` asks for, and why it has failed if it has."""
     values = np.zeros((len(omega), len(pairs)), dtype=complex)
     plateaus = np.zeros(len(pairs))
-    lifetimes = 0 * omega
-    error = 0 * omega
-    reached = 0.0
-    failure = ""
+    lifetimes = np.zeros(len(omega))
+    error = np.zeros(len(omega))
+    lag_reached = 0.0
     # An insertion that only scales the state leaves no connected part behind.
     disturbs = np.array([engine.planner.eigenvalue(c) is None for c in insertions])[pairs[:, 0]]
     if not disturbs.any():
-        return Resolvent(values, plateaus, lifetimes, error, reached), RunDiagnostics()
-    rate = engine.planner.rate
-    slow_lifetimes = _limited(steady.modes.lifetimes(omega), omega, rate)
-    too_slow = bool(slow_lifetimes.max() * rate > _LONGEST_SCALED_LIFETIME)
+        return Resolvent(values, plateaus, lifetimes, error, lag_reached), RunDiagnostics()
+
+    transforms = _Transforms(engine, steady, omega)
+    failure = ""
     for later in np.unique(pairs[disturbs, 1]):
         chosen = np.flatnonzero((pairs[:, 1] == later) & disturbs)
         earlier = [insertions[k] for k in pairs[chosen, 0]]
-        # Frequency zero settles last, and tells a plateau from a slow decay.
-        series = _extrapolations(engine, insertions[later], earlier, np.append(omega, 0))
-        most_panels = _PANELS_BESIDE_SLOW_MODE if too_slow else _MOST_PANELS
-        found, change, settled = _until_settled(engine, steady, series, most_panels)
-        if not settled and too_slow:
-            change = change + WORST_ERROR * np.append(slow_lifetimes, 0)
-            failure = _too_slow(slow_lifetimes, omega)
-        elif not settled:
-            failure = (
-                f"the correlation has not decayed by the lag {found.lag:.3g}: add dissipation, "
+        part, own_failure = transforms.of_later_insertion(insertions[later], earlier)
+        values[:, chosen] = part.values
+        plateaus[chosen] = part.plateaus
+        lifetimes = np.maximum(lifetimes, part.lifetimes)
+        error = np.maximum(error, part.error)
+        lag_reached = max(lag_reached, part.lag_reached)
+        failure = own_failure or failure
+
+    # A mode too faint to show in the snapshots is missing from the tail, however long it lives.
+    lifetimes = np.maximum(lifetimes, TAIL_SHARE * transforms.mode_lifetimes)
+    largest_line = transforms.mode_lifetimes.max() / _LONGEST_SCALED_LIFETIME
+    if not failure and transforms.has_unreachable_mode and largest_line > np.abs(values).max():
+        failure = transforms.narrow_line_advice
+    diagnostics = expecting(failure, tail=engine.accuracy) | steady.assumed
+    return Resolvent(values, plateaus, lifetimes, error, lag_reached), diagnostics
+
+
+class _Transforms:
+    """Follows correlators until their transforms at some frequencies have settled."""
+
+    def __init__(self, engine: Engine[Vector], steady: SteadyStates, omega: Array) -> None:
+        self._engine = engine
+        self._steady = steady
+        self._omega = omega
+        rate = engine.planner.rate
+        self.mode_lifetimes = coherent_times(steady.modes.lifetimes(omega), omega, rate)
+        """For each frequency, the most that one of the model's modes could add."""
+        self.has_unreachable_mode = self.mode_lifetimes.max() * rate > _LONGEST_SCALED_LIFETIME
+
+    @property
+    def narrow_line_advice(self) -> str:
+        worst = self.mode_lifetimes.argmax()
+        return (
+            f"a mode that lives for about {self.mode_lifetimes[worst]:.1g} may have a narrow line "
+            f"at |ω| = {abs(self._omega[worst]):.3g}, which is too slow to follow on a chain: "
+            "use Exact(), make the slow process faster, or leave that frequency out"
+        )
+
+    def of_later_insertion(
+        self, later: Superoperator, earlier: list[Superoperator]
+    ) -> tuple[Resolvent, str]:
+        """Return the transforms of all pairs that end in one insertion, and any failure."""
+        # Frequency zero is added last. It settles last, and tells a plateau from a slow decay.
+        growing = GrowingTransform(self._engine, later, earlier, np.append(self._omega, 0))
+        transform, remaining, is_settled = until_settled(self._stages(growing)).value
+        if not transform.is_explained:
+            remaining = remaining + transform.lag
+        hidden, failure = self._hidden_error(transform, bool(is_settled[:-1].all()))
+        error = (remaining + transform.tail_error)[:-1] + hidden
+        values = transform.values[:-1]
+        lifetimes = transform.lifetimes[:-1]
+        return Resolvent(values, transform.plateaus, lifetimes, error, transform.lag), failure
+
+    def _stages(self, growing: GrowingTransform) -> Iterator[Stage[_Progress]]:
+        engine = self._engine
+        most_panels = _PANELS_BESIDE_SLOW_MODE if self.has_unreachable_mode else _MOST_PANELS
+        for panels, (before, transform) in enumerate(pairwise(growing)):
+            # The modes that outlast the lag so far are in the extrapolation already.
+            lifetime = min(transform.lag, 1 / self._steady.modes.slowest)
+            change = np.abs(transform.values - before.values).max(axis=1)
+            remaining = remaining_change(change, transform.lag - before.lag, lifetime)
+            excess = remaining / (engine.accuracy * transform.lifetimes)
+            if not transform.is_explained:
+                excess[:] = math.inf
+            is_hopeless = not self._steady.dissipative or engine.diagnostics.capped
+            obstacle = "no decay" if is_hopeless or panels > most_panels else ""
+            yield Stage(_Progress(transform, remaining, excess <= 1), excess.max(), 1, obstacle)
+
+    def _hidden_error(self, transform: Extrapolation, is_settled: bool) -> tuple[Array, str]:
+        """Return what the lags that were not reached may hide, and the reason if they may."""
+        nothing = np.zeros(len(self._omega))
+        if not is_settled and self.has_unreachable_mode:
+            return WORST_ERROR * self.mode_lifetimes, self.narrow_line_advice
+        if not is_settled:
+            return nothing, (
+                f"the correlation has not decayed by the lag {transform.lag:.3g}: add dissipation, "
                 "write the model in a rotating frame, or use correlator() at finite lags"
             )
-        elif found.plateaus.any() and np.abs(omega).min() * found.lag < 10:
-            slowest = steady.modes.slowest
-            plateau = np.abs(found.plateaus).max()
-            hidden = slowest * found.lag * plateau < _RESIDUAL * engine.accuracy
-            if hidden or not steady.modes.conserves:
-                change = change + plateau / (slowest + np.abs(np.append(omega, 0)))
-                failure = (
-                    f"the correlation is still flat at the lag {found.lag:.3g}, which cannot tell "
-                    "a conserved quantity from the model's slowest decay: "
-                    "use Exact(), or higher frequencies"
-                )
-        values[:, chosen] = found.values[:-1]
-        plateaus[chosen] = found.plateaus
-        lifetimes = np.maximum(lifetimes, found.lifetimes[:-1])
-        error = np.maximum(error, change[:-1])
-        reached = max(reached, found.lag)
-    # A mode too faint to show in the snapshots is missing from the tail, however long it lives.
-    lifetimes = np.maximum(lifetimes, TAIL_SHARE * slow_lifetimes)
-    if too_slow and slow_lifetimes.max() > _LONGEST_SCALED_LIFETIME * np.abs(values).max():
-        failure = failure or _too_slow(slow_lifetimes, omega)
-    diagnostics = expecting(failure, tail=engine.accuracy) | steady.assumed
-    return Resolvent(values, plateaus, lifetimes, error, reached), diagnostics
-
-
-def _until_settled(
-    engine: AnyEngine, steady: SteadyStates, series: Iterator[_Extrapolation], most_panels: int
-) -> tuple[_Extrapolation, Array, bool]:
-    """The last total, what it may yet change by, and whether all but frequency zero has settled."""
-    before = next(series)
-    for panels, found in enumerate(series):
-        # Short panels each show only a part of what the total has yet to change by.
-        lasting = min(found.lag, 1 / steady.modes.slowest)
-        panels_to_come = max(lasting / (found.lag - before.lag), 1.0)
-        change = panels_to_come * np.abs(found.values - before.values).max(axis=1)
-        settled = found.explained & (change <= engine.accuracy * found.lifetimes)
-        hopeless = not steady.dissipative or engine.diagnostics.capped
-        if settled.all() or hopeless or panels > most_panels:
-            break
-        before = found
-    return found, change if found.explained else change + found.lag, bool(settled[:-1].all())
-
-
-def _limited(lifetimes: Array | float, omega: Array, rate: float) -> Array:
-    """Beyond the model's own frequencies, errors oscillate away instead of adding up."""
-    return np.asarray(1 / np.maximum(np.abs(omega) / 2 - rate, 1 / lifetimes))
-
-
-def _too_slow(lifetimes: Array, omega: Array) -> str:
-    worst = lifetimes.argmax()
-    return (
-        f"a mode that lives for about {lifetimes[worst]:.1g} may have a narrow line at "
-        f"|ω| = {abs(omega[worst]):.3g}, which is too slow to follow on a chain: "
-        "use Exact(), make the slow process faster, or leave that frequency out"
-    )
-
-
-def _extrapolations(
-    engine: AnyEngine, later: Superoperator, earlier: list[Superoperator], omega: Array
-) -> Iterator[_Extrapolation]:
-    """The total as it looks after each further panel."""
-    # The nodes of such a degree include the panel's quarters, which are the snapshots.
-    degree = 6 * round(degree_for(SCALED_PANEL, engine.accuracy) / 6)
-    nodes = lobatto_nodes(degree)
-    rate = engine.planner.rate or 1.0
-    quarters = chebyshev_basis((np.arange(4)[:, None] + nodes) / 4, degree)
-    moments = cache(lambda width: width * fourier_moments(omega * width, degree))
-    state = engine.initial(None, [], 0.0)
-    means = engine.overlaps([engine.identity()], earlier, 0, state)[0]
-    observable: Vector = engine.insert(engine.identity(), later, 0)
-    snapshots = Snapshots(observable.mps)
-    width = SCALED_PANEL / rate
-    lag = 0.0
-    # The integrals so far of the correlator and of 1, and its series after each snapshot.
-    integral = np.zeros((len(omega), len(earlier)), dtype=complex)
-    unit = 0j * omega
-    pieces = np.zeros((0, degree + 1, len(earlier)))
-    while True:
-        vectors = list(engine.propagate(observable, 0.0, (-width * nodes).tolist()))
-        table = engine.overlaps(vectors, [*earlier, None], 0, state)
-        series = to_chebyshev(degree) @ (table[:, :-1] - table[:, -1:] * means)
-        if is_unresolved(engine, np.abs(series[-2:]).max()) and width * rate > SCALED_PANEL / 4:
-            snapshots = Snapshots(observable.mps)
-            pieces = pieces[:0]
-            width = width / 2
-            continue
-        weights = np.exp(1j * omega * lag)[:, None] * moments(width)
-        integral = integral + weights @ series
-        unit = unit + weights[:, 0]
-        lag = lag + width
-        rescaled = vectors[-1].weight != observable.weight
-        observable = vectors[-1]
-        if rescaled:
-            snapshots = Snapshots(observable.mps)
-            pieces = pieces[:0]
-            continue
-        for index in (degree // 3, degree // 2, 2 * degree // 3, degree):
-            snapshots.append(vectors[index].mps)
-        snapshots.keep(slice(-_SNAPSHOTS, None))
-        pieces = np.concatenate([pieces, to_chebyshev(degree) @ quarters @ series])[
-            1 - _SNAPSHOTS :
-        ]
-
-        noise = engine.accuracy + engine.diagnostics.noise
-        spacing = width / 4
-        modes = snapshots.modes(engine.accuracy)
-        shapes = np.tensordot(modes.combinations.T, pieces, 1)
-        moving = np.abs(modes.factors - 1) * modes.sizes * len(snapshots) > noise
-        constant = ~moving & (modes.sizes > _RESIDUAL * noise)
-        damped = ~constant & ((1 - np.abs(modes.factors)) * len(snapshots) > noise)
-        plateaus = shapes[constant, 0].sum(axis=0).real
-        plateaus[np.abs(plateaus) <= _RESIDUAL * noise] = 0
-        sums = 1 / (1 - np.exp(1j * omega * spacing)[:, None] * modes.factors[damped])
-        tail = np.einsum("wm,wn,mnc->wc", sums, moments(spacing), shapes[damped], optimize=True)
-        total = integral - unit[:, None] * plateaus + np.exp(1j * omega * lag)[:, None] * tail
-        lasting = spacing * np.abs(sums[:, modes.sizes[damped] > noise]).max(axis=1, initial=0)
-        lifetimes = TAIL_SHARE * _limited(lag + lasting, omega, rate)
-        left = modes.residual + modes.sizes[~constant & ~damped].sum()
-        yield _Extrapolation(lag, total, plateaus, lifetimes, left <= _RESIDUAL * noise)
-
-        if len(snapshots) == _SNAPSHOTS and np.abs(series[degree // 2 :]).max() <= noise:
-            snapshots.keep(slice(None, None, 2))
-            pieces = _joined(pieces, degree)
-            width = 2 * width
-
-
-def _joined(pieces: Array, degree: int) -> Array:
-    """The series of each two neighbouring pieces as one."""
-    halves, x = np.divmod(lobatto_nodes(degree) * (2 - 1e-15), 1)
-    pairs = pieces.reshape(-1, 2, *pieces.shape[1:])[:, halves.astype(int)]
-    values = np.einsum("xn,pxnc->pxc", chebyshev_basis(x, degree), pairs)
-    return np.asarray(to_chebyshev(degree) @ values)
+        plateau = np.abs(transform.plateaus).max()
+        has_low_frequency = np.abs(self._omega).min() * transform.lag < 10
+        if not (plateau and has_low_frequency):
+            return nothing, ""
+        modes = self._steady.modes
+        decay_would_show = (
+            modes.slowest * transform.lag * plateau >= NOISE_MARGIN * self._engine.accuracy
+        )
+        if decay_would_show and modes.conserves:
+            return nothing, ""
+        return plateau / (modes.slowest + np.abs(self._omega)), (
+            f"the correlation is still flat at the lag {transform.lag:.3g}, which cannot tell "
+            "a conserved quantity from the model's slowest decay: "
+            "use Exact(), or higher frequencies"
+        )

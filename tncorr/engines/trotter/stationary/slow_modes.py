@@ -2,7 +2,9 @@
 
 What 𝓛† makes of those operators lies partly among them, which gives a matrix, and partly on longer
 strings, which counts as a decay by the golden rule. So a weak link, a detuning, a slow pump and
-diffusion each show their rate without any evolution.
+diffusion each show their rate without any evolution. With P the projection on the short operators,
+
+    𝓛†_eff = P 𝓛† P − P 𝓛 (1 − P) 𝓛† P / rate.
 """
 
 import math
@@ -19,7 +21,7 @@ from tncorr.engines.trotter.system import ChainSystem
 from tncorr.network import mpo
 
 _ROUNDING = 1e-13
-"""Of a rate, relative to the fastest and for each site of the chain."""
+"""A rate is rounded by this part of the fastest one, for each site of the chain."""
 _LOST_RATE = 1e3
 """A detuning may make a rate so many times smaller than its coupling suggests."""
 _MOST_SINGLES = 600
@@ -57,11 +59,13 @@ class ChainSlowModes:
         )
 
     def lifetimes(self, omega: Array) -> Array:
-        """At each frequency, the most that a mode of unit amplitude adds to a spectrum."""
-        known = np.abs(1j * omega[:, None] - self._modes).min(axis=1, initial=math.inf)
+        """Return the most that a mode of unit amplitude adds to a spectrum, at each frequency."""
+        nearest_mode = np.abs(1j * omega[:, None] - self._modes).min(axis=1, initial=math.inf)
         # A cluster of three or more sites has further modes, of frequencies that are not known.
-        damping = np.convolve(self._system.ranges.site_dampings, np.ones(3) / 3, "valid").min()
-        return np.asarray(1 / np.clip(known, self._unresolved or 1.0, self.slowest + damping))
+        triple_dampings = np.convolve(self._system.ranges.site_dampings, np.ones(3) / 3, "valid")
+        unknown_mode = self.slowest + triple_dampings.min()
+        least_rate = self._unresolved if self._unresolved else 1.0
+        return np.asarray(1 / np.clip(nearest_mode, least_rate, unknown_mode))
 
     @property
     def conserves(self) -> bool:
@@ -70,7 +74,11 @@ class ChainSlowModes:
 
     @cached_property
     def _couplings(self) -> Array:
-        """The singular values of 𝓛† on one-site operators. A sketch keeps all of their digits."""
+        """The singular values of 𝓛† on one-site operators.
+
+        They are sampled by the means of the images in random states. Unlike the images' inner
+        products, these do not square a small value, and so keep all of its digits.
+        """
         sizes = self._system.sizes
         count = sum(size - 1 for size in sizes)
         if count > _MOST_CONSERVED:
@@ -90,7 +98,7 @@ class ChainSlowModes:
         return np.concatenate([self._projected_modes(), of_blocks])
 
     def _projected_modes(self) -> Array:
-        """The eigenvalues of the projected generator, without those of conserved quantities."""
+        """Return the eigenvalues of the projected generator, but none of a conserved quantity."""
         generators = list(map(self._projected, self._slices))
         if len(generators) == 1:
             modes: Array = np.linalg.eigvals(generators[0])
@@ -119,20 +127,22 @@ class ChainSlowModes:
 
     @cached_property
     def _basis(self) -> LocalBasis:
+        """The operators to project on: as many as is affordable, the least damped sites first."""
         system = self._system
         bond = max(len(core) for core in self._slices[0])
         share = min(1.0, (_USUAL_BOND / bond) ** 2)
-        counts = np.array(system.sizes) - 1
-        distances = np.abs(np.arange(len(counts)) - system.centre)
+        singles_per_site = np.array(system.sizes) - 1
+        pairs_per_bond = singles_per_site[:-1] * singles_per_site[1:]
+        distances = np.abs(np.array(system.everywhere) - system.centre)
         ranked = np.lexsort((distances, system.ranges.site_dampings))
-        sites = ranked[counts[ranked].cumsum() <= share * _MOST_SINGLES].tolist()
-        bonds = [left for site in sites for left in (site - 1, site) if 0 <= left < len(counts) - 1]
-        bonds = list(dict.fromkeys(bonds))
-        pairs = (counts[:-1] * counts[1:])[bonds].cumsum()
-        return LocalBasis(sites, bonds[: pairs.searchsorted(share * _MOST_PAIRS, "right")])
+        sites = ranked[singles_per_site[ranked].cumsum() <= share * _MOST_SINGLES].tolist()
+        beside = dict.fromkeys(left for site in sites for left in (site - 1, site))
+        bonds = [left for left in beside if 0 <= left < len(pairs_per_bond)]
+        affordable = pairs_per_bond[bonds].cumsum().searchsorted(share * _MOST_PAIRS, "right")
+        return LocalBasis(sites, bonds[:affordable])
 
     def _projected(self, cores: list[Array]) -> Array:
-        """𝓛† among the basis, with what leaves it as a further decay."""
+        """Return 𝓛†_eff: the generator among the basis, with what leaves it as a further decay."""
         if not self._basis.sites:
             return np.zeros((0, 0))
         components = self._basis.components(self._system.sizes)
@@ -146,8 +156,9 @@ class ChainSlowModes:
 
         # The first row is the identity, whose share of an image only shifts its mean.
         matrix = local_means(cores, elements, count, self._basis)
-        leak = local_means(cores, images, count, self._basis)[1:] - matrix.T @ matrix
-        return np.asarray(matrix[1:] - leak / (self._system.rate or 1.0))
+        inner_products = local_means(cores, images, count, self._basis)[1:]
+        outside_basis = inner_products - matrix.T @ matrix
+        return np.asarray(matrix[1:] - outside_basis / (self._system.rate or 1.0))
 
 
 def _floquet_exponents(generators: list[Array], period: float) -> Array:
@@ -158,7 +169,7 @@ def _floquet_exponents(generators: list[Array], period: float) -> Array:
 
 
 def _random_states(count: int, sizes: Sequence[int]) -> list[Array]:
-    """Product vectors of unit trace, in which all strings are uncorrelated and of unit size."""
+    """Draw product vectors of unit trace, in which all strings are uncorrelated and of size 1."""
     random = np.random.default_rng(0)
     signs = (random.choice([-1.0, 1.0], (count, size - 1)) for size in sizes)
     return [np.hstack([np.ones((count, 1)), each])[:, None, :, None] for each in signs]

@@ -1,7 +1,8 @@
 """The rest of an evolution, from the modes that evenly spaced snapshots of it span.
 
 This is the propagator over one spacing, projected on its Krylov space; it is also known as
-dynamic mode decomposition. Only the snapshots' inner products are needed.
+dynamic mode decomposition. Adding matrix-product states is costly, so the space is not made
+orthonormal as in Arnoldi's method. Only the snapshots' inner products are needed.
 """
 
 from typing import NamedTuple
@@ -17,10 +18,11 @@ class Modes(NamedTuple):
     """The last snapshot as a sum of modes, each a combination of the earlier snapshots."""
 
     factors: Array
-    """By which each mode is multiplied over one spacing."""
+    """Each mode is multiplied by its factor over one spacing."""
     combinations: Array
     """Shape (snapshot, mode)."""
     sizes: Array
+    """The norm of each mode in the last snapshot."""
     residual: float
     """The norm of what the modes leave out."""
 
@@ -38,21 +40,30 @@ class Snapshots:
 
     def append(self, vector: Mps) -> None:
         self._vectors.append(vector)
+        products = [traceless_product(other, vector) for other in self._vectors]
         self._gram = np.pad(self._gram, (0, 1))
-        self._gram[-1] = self._gram[:, -1] = [traceless_product(v, vector) for v in self._vectors]
+        self._gram[-1, :] = products
+        self._gram[:, -1] = products
 
     def keep(self, chosen: slice) -> None:
         self._vectors = self._vectors[chosen]
         self._gram = self._gram[chosen, chosen]
 
     def modes(self, noise: float) -> Modes:
-        """Directions smaller than `noise` are left out."""
-        weights, axes = np.linalg.eigh(self._gram[:-1, :-1])
-        rounding = 10 * EPSILON * weights[-1]
-        kept = weights > max(noise**2, rounding)
-        basis = axes[:, kept] / np.sqrt(weights[kept])
-        factors, modes = np.linalg.eig(basis.T @ self._gram[:-1, 1:] @ basis)
+        """Diagonalise the step from one snapshot to the next, without directions below `noise`."""
+        squared_norms, directions = np.linalg.eigh(self._gram[:-1, :-1])
+        rounding = 10 * EPSILON * squared_norms[-1]
+        kept = squared_norms > max(noise**2, rounding)
+        # Each column combines the earlier snapshots into one vector of an orthonormal basis.
+        basis = directions[:, kept] / np.sqrt(squared_norms[kept])
+        step = basis.T @ self._gram[:-1, 1:] @ basis
+        factors, eigenvectors = np.linalg.eig(step)
         last = basis.T @ self._gram[:-1, -1]
-        amplitudes = np.linalg.solve(modes, last)
-        residual = max(self._gram[-1, -1] - last @ last - 10 * rounding, 0) ** 0.5
-        return Modes(factors + 0j, basis @ modes * amplitudes, np.abs(amplitudes), residual)
+        amplitudes = np.linalg.solve(eigenvectors, last)
+        squared_residual = self._gram[-1, -1] - last @ last - 10 * rounding
+        return Modes(
+            factors=factors + 0j,
+            combinations=basis @ eigenvectors * amplitudes,
+            sizes=np.abs(amplitudes),
+            residual=max(squared_residual, 0) ** 0.5,
+        )

@@ -1,8 +1,9 @@
-"""Moving an MPS across a stretch of time, by gates."""
+"""What every way of stepping offers, and the usual one: layers of gates."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -10,29 +11,45 @@ from typing import NamedTuple
 from tncorr.engines.errors import STEP_SHARE
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.settings import RunSettings
+from tncorr.engines.trotter.stepping.three_sites import LARGEST_SIZE
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.network.mps import Mps
-from tncorr.network.steps.clusters import LARGEST
 from tncorr.network.steps.gates import Exponentials
 from tncorr.network.steps.interaction_picture import InteractionGates
 from tncorr.network.steps.schemes import BLANES_MOAN, OMELYAN_ERROR, STRANG, Scheme
 from tncorr.network.steps.tebd import Bounds, trotter_steps
 from tncorr.physics.sources import Source
 
-Callback = Callable[[float, Mps], None]
+AfterLayer = Callable[[float, Mps], None]
+"""It is called with the time and the vector after each layer of gates, or each Taylor step."""
+
+_LONG_STEP_SCHEMES = {None: [STRANG, BLANES_MOAN], 2: [STRANG], 4: [BLANES_MOAN]}
+"""The schemes to try for each order that the user may have fixed."""
+
+
+class FarTerms(Enum):
+    """How a step applies the terms that are too wide for gates, if there are any."""
+
+    IN_SERIES = auto()
+    """All terms are in one Taylor series."""
+    KICKS = auto()
+    """They are exponentiated on their own, between steps of gates."""
+    ONLY_STRONG = auto()
+    """They are rare, like the bond that closes a ring, and matter only once they are reached."""
 
 
 class StepPlan(NamedTuple):
-    """How to cross one stretch."""
+    """How to cross one stretch of time."""
 
     steps: int
     scheme: Scheme = STRANG
     cutoff_share: float = 1.0
+    """The factor on the run's cutoff."""
     error: float = 0.0
-    """What the steps are expected to cost, even if a reference run agrees with them."""
+    """The error that the steps are expected to make, even if a reference run agrees with them."""
     interaction_picture: bool = False
-    substeps: int = 0
-    """With far terms, the steps of gates from one kick to the next."""
+    far_terms: FarTerms = FarTerms.IN_SERIES
+    steps_between_kicks: int = 1
 
 
 class Stepper(ABC):
@@ -55,7 +72,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def plan(self, duration: float, rate: float, bounds: Bounds) -> StepPlan:
-        """The steps for a stretch."""
+        """Choose the steps for a stretch of time."""
 
     @abstractmethod
     def advance(
@@ -65,9 +82,9 @@ class Stepper(ABC):
         stop: float,
         plan: StepPlan,
         bounds: Bounds,
-        after_layer: Callback,
+        after_layer: AfterLayer,
     ) -> Mps:
-        """The vector after those steps."""
+        """Return the vector after those steps."""
 
 
 class GateStepper(Stepper):
@@ -85,43 +102,61 @@ class GateStepper(Stepper):
         system = self._system
         settings = self._settings
         steps = settings.steps(duration, rate)
-        dt = settings.method.dt
-        commute = system.row.count == 1 or not (system.coupling or self._sources)
-        if commute and system.only_gates and not self._driven:
-            # The gates commute.
-            return StepPlan(1 if dt is None else steps)
-        if dt is not None:
+        has_fixed_step = settings.method.dt is not None
+        gates_commute = system.row.count == 1 or not (system.coupling or self._sources)
+        if gates_commute and system.only_gates and not self._driven:
+            return StepPlan(steps if has_fixed_step else 1)
+        if has_fixed_step:
             return StepPlan(steps, settings.scheme)
-        if steps > constants.MANY_STEPS and (long := self._long_steps(duration, steps, bounds)):
-            return long
-        fraction = duration * rate / (steps * settings.scaled_step)
-        expected = (duration * rate / steps / settings.step_scale) ** 4
-        usual = STEP_SHARE * expected * (settings.order != 2)
-        # The clocks of the reference's short scheme leave the step, where a drive may jump.
-        if fraction > constants.SHORT_STEP or settings.method.cutoff is not None or self._driven:
-            return StepPlan(steps, settings.scheme, error=usual)
-        share = (fraction / constants.SHORT_STEP) ** constants.SHORT_CUTOFF_EXPONENT
-        share = max(share, constants.LEAST_CUTOFF_SHARE)
-        return StepPlan(steps, settings.short_scheme, share, OMELYAN_ERROR * usual)
+        if steps > constants.MANY_STEPS and self._allows_long_steps(steps, bounds):
+            long_steps = self._long_steps(duration, steps)
+            if long_steps is not None:
+                return long_steps
+        return self._ordinary_steps(steps, duration * rate / steps)
 
-    def _long_steps(self, duration: float, steps: int, bounds: Bounds) -> StepPlan | None:
-        """Far fewer steps than the rate calls for, if every cluster of sites allows that."""
-        system = self._system
+    def _ordinary_steps(self, steps: int, scaled_step: float) -> StepPlan:
+        """Choose the scheme and the cutoff for steps that output times may have cut short."""
         settings = self._settings
-        if self._driven or self._sources or system.row.width != 2 or not system.only_gates:
-            return None
-        if not system.generator.conserves_trace or system.clusters.size > min(LARGEST, steps):
-            return None
-        if not (self._backward or system.sites_rest(bounds)):
-            return None
-        schemes = {None: [STRANG, BLANES_MOAN], 2: [STRANG], 4: [BLANES_MOAN]}[settings.order]
-        limit = settings.accuracy * constants.LONG_STEP_ERRORS[steps >= constants.VERY_MANY_STEPS]
-        for doublings, scheme in product(range(int(math.log2(steps)) - 1), schemes):
-            error = system.clusters.error(scheme, duration, doublings, limit)
-            if error < math.inf:
-                share = max(2 ** (-doublings / 2), constants.LEAST_LONG_STEP_SHARE)
-                share = share if settings.method.cutoff is None else 1.0
-                return StepPlan(2**doublings, scheme, share, error, interaction_picture=True)
+        error = 0.0
+        if settings.order != 2:
+            error = STEP_SHARE * (scaled_step / settings.step_scale) ** 4
+        shortness = scaled_step / settings.scaled_step / constants.SHORT_STEP
+        # The clocks of the reference's short scheme leave the step, where a drive may jump.
+        if shortness > 1 or not settings.automatic_cutoff or self._driven:
+            return StepPlan(steps, settings.scheme, error=error)
+        share = max(shortness**constants.SHORT_CUTOFF_EXPONENT, constants.LEAST_CUTOFF_SHARE)
+        return StepPlan(steps, settings.short_scheme, share, OMELYAN_ERROR * error)
+
+    def _allows_long_steps(self, steps: int, bounds: Bounds) -> bool:
+        """Tell whether the interaction picture applies, and its trial costs less than the steps."""
+        system = self._system
+        is_static = not (self._driven or self._sources)
+        has_two_site_gates = system.row.width == 2 and system.only_gates
+        return (
+            is_static
+            and has_two_site_gates
+            and system.generator.conserves_trace
+            and system.long_steps.size <= min(LARGEST_SIZE, steps)
+            and (self._backward or system.site_terms_keep_outside(bounds))
+        )
+
+    def _long_steps(self, duration: float, ordinary_steps: int) -> StepPlan | None:
+        """Find the fewest steps in the interaction picture that every three sites allow."""
+        settings = self._settings
+        limit = settings.accuracy * constants.LONG_STEP_ERROR
+        if ordinary_steps >= constants.VERY_MANY_STEPS:
+            limit = settings.accuracy * constants.LARGEST_LONG_STEP_ERROR
+        # Long steps pay only if they are at most a quarter as many.
+        all_doublings = range(int(math.log2(ordinary_steps)) - 1)
+        for doublings, scheme in product(all_doublings, _LONG_STEP_SCHEMES[settings.order]):
+            error = self._system.long_steps.error(scheme, duration, doublings, limit)
+            if error == math.inf:
+                continue
+            steps = 2**doublings
+            share = 1.0
+            if settings.automatic_cutoff:
+                share = max(steps**-0.5, constants.LEAST_LONG_STEP_SHARE)
+            return StepPlan(steps, scheme, share, error, interaction_picture=True)
         return None
 
     def advance(
@@ -131,7 +166,7 @@ class GateStepper(Stepper):
         stop: float,
         plan: StepPlan,
         bounds: Bounds,
-        after_layer: Callback,
+        after_layer: AfterLayer,
     ) -> Mps:
         vector = vector.copy()
         truncation = self._settings.truncation.scaled(plan.cutoff_share)

@@ -13,141 +13,177 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.linalg import expm
 
-from tncorr.common.arrays import Array, kron
+from tncorr.common.arrays import Array
 from tncorr.engines.trotter import constants
+from tncorr.engines.trotter.stepping.three_sites import LARGEST_SIZE, ThreeSites
 from tncorr.engines.trotter.system import ChainSystem
-from tncorr.network.steps.clusters import LARGEST
 from tncorr.network.steps.schemes import BLANES_MOAN
-from tncorr.physics.superoperators import Superoperator
 
-_TRIED = np.geomspace(0.5, constants.LONGEST_STIFF_STEP, 20)
-_CLUSTERS = 4
+_SCALED_STEPS = np.geomspace(0.5, constants.LONGEST_STIFF_STEP, 20)
+"""These are the steps to choose from."""
+_MOST_TRIALS = 4
 _SAMPLES = 24
+"""A trial is read at so many times."""
 _HALVINGS = 4
 """On large sites only so many steps are tried, each against the shortest."""
+_LAYERS = list(BLANES_MOAN.layers(2, 1))
 
 
 class StiffSteps:
     """The error of steps of each length, in what the insertions read from the state."""
 
-    def __init__(self, system: ChainSystem, watched: Sequence[Superoperator], duration: float):
+    def __init__(self, system: ChainSystem) -> None:
         self._system = system
-        self._watched = watched
-        self._duration = duration
 
     def scaled_step(self, accuracy: float) -> float | None:
-        """The longest that errs by about `accuracy`; None if the chain is not stiff."""
-        if (errors := self._errors) is None:
+        """Return the longest that errs by about `accuracy`, or None if the chain is not stiff."""
+        errors = self._errors
+        if errors is None:
             return None
         passed = int(np.searchsorted(errors, accuracy, "right"))
         if not passed:
-            return float(_TRIED[0] * (accuracy / errors[0]) ** 0.25)
-        return float(_TRIED[passed - 1])
+            return float(_SCALED_STEPS[0] * (accuracy / errors[0]) ** 0.25)
+        return float(_SCALED_STEPS[passed - 1])
 
     @cached_property
     def _errors(self) -> Array | None:
-        """Ascending: a step that is accurate by chance gets the error of the shorter ones."""
+        """The errors ascend, since a step that is accurate by chance gets those of shorter ones."""
         system = self._system
-        row = self._system.row
-        suitable = (
-            self._watched and row.width == 2 and row.count > 1 and not system.generator.driven
-        )
-        large = suitable and system.clusters.size > LARGEST // 4
-        worthwhile = constants.MANY_STEPS / (8 if large else 1)
-        if not (suitable and system.only_gates) or system.rate * self._duration < worthwhile:
+        row = system.row
+        has_two_layers = row.width == 2 and row.count > 1 and system.only_gates
+        if not (system.watched and has_two_layers) or system.generator.driven:
             return None
-        centres = sorted({min(max(c.extent.start, 1), row.count - 1) for c in self._watched})
-        chosen = centres[:: math.ceil(len(centres) / _CLUSTERS)]
-        trials = list(map(self._vector_trial if large else self._trial, chosen))
-        if any(trial is None for trial in trials):
+        has_large_sites = system.long_steps.size > LARGEST_SIZE // 4
+        fewest_steps = constants.MANY_STEPS / 8 if has_large_sites else constants.MANY_STEPS
+        if system.rate * system.duration < fewest_steps:
             return None
-        worst: Array = np.maximum.accumulate(np.max(np.array(trials), axis=0))
+        middles = sorted({min(max(c.extent.start, 1), row.count - 1) for c in system.watched})
+        errors = []
+        for middle in middles[:: math.ceil(len(middles) / _MOST_TRIALS)]:
+            trial = _Trial(system, range(middle - 1, middle + 2))
+            if has_large_sites:
+                errors.append(trial.errors_from_shortest_step())
+            elif trial.is_stiff:
+                errors.append(trial.errors_from_exact())
+            else:
+                return None
+        worst: Array = np.maximum.accumulate(np.max(errors, axis=0))
         return constants.STIFF_MARGIN * worst
 
-    def _trial(self, centre: int) -> Array | None:
-        system = self._system
-        sites = range(centre - 1, centre + 2)
-        parts = [system.row.generator(position).static for position in sites[:2]]
-        before = np.eye(system.sizes[sites[0]])
-        after = np.eye(system.sizes[sites[2]])
-        a = kron(parts[0], after)
-        b = kron(before, parts[1])
-        # The splitting errs through this commutator, which is far below the rate squared if stiff.
-        if not 0 < constants.STIFF * np.linalg.norm(a @ b - b @ a, 2) < system.rate**2:
-            return None
-        starts = self._starts(sites)
-        read = self._read(sites)
+
+class _Trial:
+    """The state of three sites, evolved by steps of several lengths and read by the insertions."""
+
+    def __init__(self, system: ChainSystem, sites: range) -> None:
+        self._system = system
+        self._sites = sites
+        self._triple = ThreeSites(system.sizes[sites.start : sites.stop])
+        self._bonds = [system.row.generator(position).static for position in sites[:2]]
+
+    @property
+    def is_stiff(self) -> bool:
+        """The splitting errs through a commutator, which is then far below the rate squared."""
+        a, b = self._embedded_bonds
+        commutator = np.linalg.norm(a @ b - b @ a, 2)
+        return bool(0 < constants.STIFF * commutator < self._system.rate**2)
+
+    def errors_from_exact(self) -> Array:
+        """Return the largest deviation of each scaled step from the exact evolution."""
+        duration = self._system.duration
         errors = []
-        for step in _TRIED / system.rate:
-            split = np.eye(len(a))
-            exact = expm(step * (a + b))
-            stride = math.ceil(self._duration / step / _SAMPLES)
-            # Steps backward in time overflow under strong damping, which fails the trial.
+        for step in _SCALED_STEPS / self._system.rate:
+            exact = expm(step * sum(self._embedded_bonds))
+            split = self._triple.propagator(self._layers(step))
+            stride = math.ceil(duration / step / _SAMPLES)
+            states = np.array([self._starts, self._starts])
+            deviations = []
             with np.errstate(all="ignore"):
-                for part, length in BLANES_MOAN.layers(2, 1):
-                    gate = expm(length * step * parts[part])
-                    split = (kron(before, gate) if part else kron(gate, after)) @ split
-                both = np.linalg.matrix_power(np.array([split, exact]), stride)
-                states = np.array([starts.T, starts.T])
-                seen = []
-                for _ in range(math.ceil(self._duration / step / stride)):
-                    states = both @ states
-                    seen.append(states[0, read] - states[1, read])
-                errors.append(np.nan_to_num(np.abs(seen).max(), nan=np.inf))
+                propagators = np.linalg.matrix_power(np.array([split, exact]), stride)
+                for _ in range(math.ceil(duration / step / stride)):
+                    states = propagators @ states
+                    deviations.append(states[0, self._read] - states[1, self._read])
+                errors.append(np.nan_to_num(np.abs(deviations).max(), nan=np.inf))
         return np.array(errors)
 
-    def _vector_trial(self, centre: int) -> Array | None:
-        """For sites too large for the cluster's matrix."""
+    def errors_from_shortest_step(self) -> Array:
+        """Do the same for sites whose whole propagator is too large, from a few doubled steps."""
         system = self._system
-        sites = range(centre - 1, centre + 2)
-        sizes = system.sizes[sites.start : sites.stop]
-        states = self._starts(sites)
-        scaled = constants.LONGEST_STIFF_STEP / 2.0 ** np.arange(_HALVINGS, -1, -1)
-        layers = list(BLANES_MOAN.layers(2, 1))
-        read = self._read(sites)
-        seen = []
-        parts = [system.row.generator(position).static for position in sites[:2]]
-        gates = {(k, x): expm(x * scaled[0] / system.rate * parts[k]) for k, x in set(layers)}
-        samples = min(_SAMPLES, math.ceil(self._duration * system.rate / scaled[-1]))
+        scaled_steps = constants.LONGEST_STIFF_STEP / 2.0 ** np.arange(_HALVINGS, -1, -1)
+        samples = min(_SAMPLES, math.ceil(system.duration * system.rate / scaled_steps[-1]))
+        layers = self._layers(scaled_steps[0] / system.rate)
+        readings = []
         with np.errstate(all="ignore"):
-            for repeats in 2 ** np.arange(_HALVINGS, -1, -1):
-                moved = states
-                found = []
-                for _ in range(samples):
-                    for part, length in layers * repeats:
-                        shape = (-1, len(parts[part]), 1 if part else sizes[2])
-                        columns = moved.reshape(shape).swapaxes(1, 2)
-                        moved = np.tensordot(columns, gates[part, length], (2, 1)).swapaxes(1, 2)
-                    found.append(moved.reshape(states.shape)[:, read])
-                seen.append(found)
-                gates = {key: gate @ gate for key, gate in gates.items()}
-            errors = np.abs(np.subtract(seen[1:], seen[0])).max(axis=(1, 2, 3))
-        errors = np.nan_to_num(errors, nan=1e100).clip(1e-300, 1e100) / math.sqrt(sizes[1] / 4)
-        found_errors = np.exp(np.interp(np.log(_TRIED), np.log(scaled[1:]), np.log(errors)))
-        return np.asarray(found_errors * np.minimum(_TRIED / scaled[1], 1) ** 4)
+            for halvings in range(_HALVINGS, -1, -1):
+                readings.append(self._readings(layers * 2**halvings, samples))
+                layers = _doubled(layers)
+            errors = np.abs(np.subtract(readings[1:], readings[0])).max(axis=(1, 2, 3))
+        errors = np.nan_to_num(errors, nan=1e100).clip(1e-300, 1e100)
+        # A component of a large site is that much larger than the operator that it stands for.
+        errors /= math.sqrt(system.sizes[self._sites[1]] / 4)
+        logarithms = np.interp(np.log(_SCALED_STEPS), np.log(scaled_steps[1:]), np.log(errors))
+        below_shortest = np.minimum(_SCALED_STEPS / scaled_steps[1], 1)
+        return np.asarray(np.exp(logarithms) * below_shortest**4)
 
-    def _starts(self, sites: range) -> Array:
-        """The state, bare and after each insertion: one at rest would show no error."""
-        marginals = list(map(self._system.marginal, sites))
-        starts = [marginals]
-        for insertion in (c for c in self._watched if c.extent.start in sites):
-            index = insertion.extent.start - sites.start
+    def _readings(self, layers: list[tuple[int, Array]], samples: int) -> list[Array]:
+        """Apply some layers again and again, and read the states after each round."""
+        states = self._starts
+        readings = []
+        for _ in range(samples):
+            states = self._triple.evolved(states, layers)
+            readings.append(states[self._read])
+        return readings
+
+    def _layers(self, step: float) -> list[tuple[int, Array]]:
+        with np.errstate(all="ignore"):
+            gates = {
+                (position, length): expm(length * step * self._bonds[position])
+                for position, length in set(_LAYERS)
+            }
+        return [(position, gates[position, length]) for position, length in _LAYERS]
+
+    @cached_property
+    def _embedded_bonds(self) -> list[Array]:
+        return [self._triple.embedded(position, bond) for position, bond in enumerate(self._bonds)]
+
+    @cached_property
+    def _starts(self) -> Array:
+        """The columns are the state, bare and after each insertion. One at rest shows no error."""
+        marginals = [self._system.marginal(site) for site in self._sites]
+        products = [marginals]
+        for insertion in self._system.watched:
+            if insertion.extent.start not in self._sites:
+                continue
+            index = insertion.extent.start - self._sites.start
             # Of an insertion on several sites, the factors on the first serve.
-            for factor in self._system.mpo(insertion, 0).cores[0][0].transpose(2, 0, 1):
-                starts.append(
-                    [*marginals[:index], factor @ marginals[index], *marginals[index + 1 :]]
-                )
-        return np.array([reduce(np.kron, start) for start in starts])
+            first_core = self._system.mpo(insertion, 0).cores[0]
+            for factor in first_core[0].transpose(2, 0, 1):
+                inserted = list(marginals)
+                inserted[index] = factor @ marginals[index]
+                products.append(inserted)
+        return np.array([reduce(np.kron, sites) for sites in products]).T
 
-    def _read(self, sites: range) -> Array:
-        return np.unique(np.concatenate([self._components(site, sites) for site in sites]))
+    @cached_property
+    def _read(self) -> Array:
+        """The indices of the components on one site that some insertion reads."""
+        indices = []
+        for site in self._sites:
+            stride = math.prod(self._system.sizes[site + 1 : self._sites.stop])
+            indices.append(stride * _components_read(self._system, site))
+        return np.unique(np.concatenate(indices))
 
-    def _components(self, site: int, sites: range) -> Array:
-        """The indices in a cluster of the components on one site that some insertion reads."""
-        system = self._system
-        found = np.zeros(self._system.sizes[site], dtype=bool)
-        for insertion in self._watched:
-            if site in insertion.extent:
-                operator = system.mpo(insertion, 0)
-                found |= operator.cores[site - operator.first][:, 0].any(axis=(0, 2))
-        return np.flatnonzero(found) * math.prod(system.sizes[site + 1 : sites.stop])
+
+def _components_read(system: ChainSystem, site: int) -> Array:
+    """Return the components of one site that some insertion turns into its trace."""
+    is_read = np.zeros(system.sizes[site], dtype=bool)
+    for insertion in system.watched:
+        if site in insertion.extent:
+            operator = system.mpo(insertion, 0)
+            is_read |= operator.cores[site - operator.first][:, 0].any(axis=(0, 2))
+    return np.flatnonzero(is_read)
+
+
+def _doubled(layers: Sequence[tuple[int, Array]]) -> list[tuple[int, Array]]:
+    """Return the layers of a step that is twice as long. Equal gates are squared once."""
+    squares = {id(gate): gate for _, gate in layers}
+    squares = {key: gate @ gate for key, gate in squares.items()}
+    return [(position, squares[id(gate)]) for position, gate in layers]

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from tncorr.common.arrays import Array
 from tncorr.engines.trotter.vector import Vector
@@ -10,10 +11,20 @@ from tncorr.network.mps import Mps
 from tncorr.network.steps.gates import GateRow
 
 _REMEMBERED = 4
+_LARGEST_BOND = 4
+"""Only an operator that starts as simple as an insertion is likely to come again."""
+
+
+class _KnownEvolution(NamedTuple):
+    key: Hashable
+    """It is equal for evolutions of equal operators to equal times, wherever they stand."""
+    first_site: int
+    touched: range
+    vectors: list[Vector]
 
 
 class Translations:
-    """The last few evolutions of product operators under a static row of gates.
+    """The last few evolutions of simple operators under a static row of gates.
 
     One of them serves a shifted copy of its operator if every gate that it met equals the
     shifted gate. A shift may swap even and odd layers, which is an equally good splitting.
@@ -21,35 +32,42 @@ class Translations:
 
     def __init__(self, row: GateRow) -> None:
         self._row = row
-        self._runs: list[tuple[Hashable, int, range, list[Vector]]] = []
+        self._known: list[_KnownEvolution] = []
 
     def keep(
         self, origin: Mps, start: float, times: Sequence[float], touched: range, moved: list[Vector]
     ) -> None:
-        if origin.bond <= 4:
-            run = (_key(origin, start, times), origin.first, touched, moved)
-            self._runs = [run, *self._runs[: _REMEMBERED - 1]]
+        """Remember that `origin` became `moved` at the `times`, within the sites `touched`."""
+        if origin.bond <= _LARGEST_BOND:
+            newest = _KnownEvolution(_key(origin, start, times), origin.first, touched, moved)
+            self._known = [newest, *self._known[: _REMEMBERED - 1]]
 
     def find(self, origin: Mps, start: float, times: Sequence[float]) -> list[Vector] | None:
-        key = _key(origin, start, times) if self._runs and origin.bond <= 4 else None
-        for known, first, touched, moved in self._runs:
-            shift = origin.first - first
+        """Return the operator at each time, if a known evolution can be shifted onto it."""
+        if not self._known or origin.bond > _LARGEST_BOND:
+            return None
+        key = _key(origin, start, times)
+        for known in self._known:
+            shift = origin.first - known.first_site
             # A layer's outermost gates may have been trimmed away before the window was seen.
-            met = range(touched.start - self._row.width + 1, touched.stop)
-            if known == key and self._gates(met, 0) == self._gates(met, shift):
-                return [replace(v, mps=replace(v.mps, first=v.mps.first + shift)) for v in moved]
+            met = range(known.touched.start - self._row.width + 1, known.touched.stop)
+            if known.key == key and self._gates(met, 0) == self._gates(met, shift):
+                return [_shifted(vector, shift) for vector in known.vectors]
         return None
 
     def surroundings(self, insertion: Mpo, margin: int) -> Hashable:
-        """Equal for translates of an insertion with the same gates within `margin`."""
+        """Return a key that is equal for translates with the same gates within `margin`."""
         gates = self._gates(range(insertion.first - margin, insertion.stop + margin), 0)
         return _contents(insertion.cores), gates
 
     def _gates(self, positions: range, shift: int) -> tuple[object, ...]:
-        row = self._row
-        return tuple(
-            row.generator(p + shift) if 0 <= p + shift < row.count else None for p in positions
-        )
+        """Return the generators of the gates at shifted positions, with None beyond the chain."""
+        shifted = range(positions.start + shift, positions.stop + shift)
+        return tuple(self._row.generator(p) if 0 <= p < self._row.count else None for p in shifted)
+
+
+def _shifted(vector: Vector, shift: int) -> Vector:
+    return replace(vector, mps=replace(vector.mps, first=vector.mps.first + shift))
 
 
 def _key(origin: Mps, start: float, times: Sequence[float]) -> Hashable:

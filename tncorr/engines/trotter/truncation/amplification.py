@@ -13,7 +13,7 @@ from tncorr.network.mps import Mps
 
 
 class Amplification:
-    """That error, along one backward evolution.
+    """Adds up that error along one backward evolution.
 
     An observable is truncated by its norm, which is its size at infinite temperature. A long
     string of projectors has an exponentially small norm, and yet a polarised state sees all of
@@ -28,7 +28,10 @@ class Amplification:
         self.error = 0.0
 
     def follow(self, observable: Mps, weight: float, marginals: Callable[[int], Array]) -> None:
-        """`marginals` gives a site's components, with a row for each time."""
+        """Take note of the observable after one more layer.
+
+        `marginals` gives a site's components, with a row for each time.
+        """
         self._layers += 1
         if self._layers % constants.LAYERS_PER_STEP or not observable.discarded:
             return
@@ -42,7 +45,12 @@ class Amplification:
 
 
 def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], Array]) -> float:
-    """The largest response to a change of one site, over the norm of all but the identity."""
+    """Return the largest response to a change of one site, over the norm without the identity.
+
+    ──o───o───o───o──      the observable
+      │   │   │   │
+      m   m       m        the marginals, with one site left open
+    """
     tensors = observable.tensors
     identity = observable.identity_part
     if not 1 - identity**2 > 1e-13:
@@ -52,15 +60,16 @@ def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], A
         state = marginals(site) / weights(len(observable.outside[site]), weight)
         # A site with ancillas repeats its components.
         states.append(np.tile(state, tensor.shape[1] // state.shape[1])[:, :, None])
-    # Both have the axes (time, bond).
-    columns = [np.ones((len(states[0]), 1))]
-    rows = np.ones((len(states[0]), 1))
+    # The environments on both sides have the axes (time, bond).
+    edge = np.ones((len(states[0]), 1))
+    rights = [edge]
     for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
-        opened = (state * columns[-1][:, None]).reshape(len(state), -1)
-        columns.append(opened @ tensor.reshape(len(tensor), -1).T)
+        opened = (state * rights[-1][:, None]).reshape(len(state), -1)
+        rights.append(opened @ tensor.reshape(len(tensor), -1).T)
+    left = edge
     largest = 0.0
-    for tensor, state, column in zip(tensors, states, columns[::-1], strict=True):
-        opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
-        largest = max(largest, float(np.abs(opened[:, 1:] @ column[:, :, None]).max()))
-        rows = (opened * state).sum(axis=1)
+    for tensor, state, right in zip(tensors, states, rights[::-1], strict=True):
+        opened = (left @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
+        largest = max(largest, float(np.abs(opened[:, 1:] @ right[:, :, None]).max()))
+        left = (opened * state).sum(axis=1)
     return largest / weight / math.sqrt(1 - identity**2)

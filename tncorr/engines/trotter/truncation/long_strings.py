@@ -22,9 +22,10 @@ _LEAST_TRIAL_CUTOFF = 1e-5
 
 
 class LostStrings(NamedTuple):
-    """The squared plain norm of what a vector has lost, from samples of its ratio to the weighted.
+    """Estimates the squared plain norm of what a vector has lost.
 
-    An age is a time multiplied by the coupling.
+    Truncation records only the weighted norm. Now and then a trial truncation samples the `ratio`
+    of the two squared norms. An age is a time multiplied by the coupling.
     """
 
     age: float = 0.0
@@ -43,6 +44,7 @@ class LostStrings(NamedTuple):
         return self._replace(age=self.age + by)
 
     def plain(self, mps: Mps) -> float:
+        """Return the squared plain norm that the vector has lost so far."""
         return self.plain_then + self.ratio * max(mps.discarded - self.weighted_then, 0.0)
 
     @property
@@ -50,14 +52,14 @@ class LostStrings(NamedTuple):
         return self.age > _STALE * self.sampled_at
 
     def sampled(self, mps: Mps, weight: float, truncation: Truncation) -> "LostStrings":
-        """With the vector's present ratio. The larger of two counts for the time between them."""
+        """Sample the ratio again. The larger of two samples counts for the time between them."""
         ratio = _ratio_of_norms(mps, weight, truncation) if mps.discarded else 1.0
         plain = self._replace(ratio=max(ratio, self.ratio)).plain(mps)
         return LostStrings(self.age, self.age, ratio, mps.discarded, plain)
 
 
 def seen_by_polarisation(weighted: float, plain: float, weight: float, length: float) -> float:
-    """How much more than their weighted norm a state sees of some strings, given both norms.
+    """Return how much more than their weighted norm a state sees of some strings.
 
     A state whose Bloch vectors have this `length` weights a string by that for each of its sites.
     Hölder's inequality bounds the norm with that weight by the two that are known.
@@ -69,7 +71,7 @@ def seen_by_polarisation(weighted: float, plain: float, weight: float, length: f
 
 
 def _ratio_of_norms(mps: Mps, weight: float, truncation: Truncation) -> float:
-    """The squared plain norm of what a trial truncation drops, over its squared weighted norm."""
+    """Truncate a copy, and return the squared plain norm that it loses over the weighted one."""
     if mps.vanishes:
         return 1.0
     whole = mps.copy()
@@ -85,7 +87,10 @@ def _ratio_of_norms(mps: Mps, weight: float, truncation: Truncation) -> float:
 
 
 def _plain_loss(whole: Mps, kept: Mps, weight: float) -> tuple[float, float]:
-    """The logarithm of the squared plain norm without the scale, and the fraction not kept."""
+    """Return the logarithm of the squared plain norm without the scale, and the fraction lost.
+
+    That fraction is ‖whole − kept‖² / ‖whole‖², which is made of three inner products.
+    """
     both = [(0, 0), (0, 1), (1, 1)]
     environments = [np.ones((1, 1))] * 3
     logarithm = 0.0

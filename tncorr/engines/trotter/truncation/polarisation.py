@@ -25,7 +25,7 @@ class BlochLengths(NamedTuple):
 
 
 class Polarisation:
-    """`evolution` gives the state at some times. It is called when first needed."""
+    """The marginals of all sites over time. `evolution` yields the states when first needed."""
 
     def __init__(self, system: ChainSystem, evolution: Callable[[], Iterable[Vector]]) -> None:
         self._system = system
@@ -33,7 +33,7 @@ class Polarisation:
         self._sites: dict[int, Array] = {}
 
     def marginals(self, site: int) -> Array:
-        """The site's components, with a row for the start and for each later time."""
+        """Return the site's components, with a row for the start and for each later time."""
         if site not in self._sites:
             start = self._system.marginal(site)
             rows = [
@@ -44,13 +44,14 @@ class Polarisation:
         return self._sites[site]
 
     def met_by(self, vector: Vector, time: float) -> BlochLengths:
-        """In the window of a vector that is read at `time`."""
+        """Return the lengths in the window of a vector that is read at `time`."""
         if vector.scrambled or not vector.mps.discarded:
             return BlochLengths(0.0, 0.0)
         sites = range(vector.mps.first, vector.mps.stop)
         # On a long chain a sample will do. Its stride is odd, for states that alternate.
         sample = sites[:: 2 * (len(sites) // 64) + 1]
-        lengths = np.mean([np.linalg.norm(self.marginals(s)[:, 1:], axis=1) for s in sample], 0)
+        bloch_vectors = [self.marginals(site)[:, 1:] for site in sample]
+        lengths = np.mean([np.linalg.norm(each, axis=1) for each in bloch_vectors], axis=0)
         times = np.linspace(0, self._system.duration, len(lengths))
         now = float(np.interp(time, times, lengths))
         later = lengths[times > time]
@@ -58,12 +59,13 @@ class Polarisation:
 
     @cached_property
     def _later(self) -> list[tuple[dict[int, Array], float]]:
+        """For each later time, the marginals in the state's window, and their weight."""
         states = [] if self._system.keeps_marginals else self._evolution()
         return [(_stored_marginals(state.mps), state.weight) for state in states]
 
 
 def own_lengths(state: Vector) -> BlochLengths:
-    """In the window of a state of unit trace, which is not evolved any further."""
+    """Return the lengths in the window of a state of unit trace that is not evolved further."""
     marginals = _stored_marginals(state.mps).values()
     length = float(np.mean([np.linalg.norm(site[1:]) for site in marginals])) / state.weight
     return BlochLengths(length, length)
@@ -76,8 +78,8 @@ def _stored_marginals(mps: Mps) -> dict[int, Array]:
 
 
 def _physical(rows: Array) -> Array:
-    """Of unit trace and no purer than a pure state, which a coarse truncation does not ensure."""
+    """Give each row unit trace and at most the purity 1, which a coarse truncation may spoil."""
     longest = np.sqrt(np.sqrt(rows.shape[1]) - 1)
-    (traces, rest) = np.hsplit(rows, [1])
+    traces, rest = np.hsplit(rows, [1])
     sizes = np.maximum(np.abs(traces), np.linalg.norm(rest, axis=1, keepdims=True) / longest)
     return np.hstack([np.ones_like(traces), rest / np.copysign(sizes.clip(1e-300), traces)])

@@ -26,8 +26,9 @@ influence takes to cross a bond. The Heisenberg chain passes after 14 of those."
 
 
 def scrambles(hamiltonian: Superoperator, site: int, coupling: float, duration: float) -> bool:
-    """Whether each of three operators on a site soon loses half of its squared norm."""
-    steps = round(min(max(_DURATION_SHARE * coupling * duration, _FEWEST_HOPS), _MOST_HOPS))
+    """Tell whether each of three operators on a site soon loses half of its norm² to truncation."""
+    hops = _DURATION_SHARE * coupling * duration
+    steps = round(min(max(hops, _FEWEST_HOPS), _MOST_HOPS))
     gates = Exponentials(GateRow(hamiltonian), backward=True, weight=1.0)
     identity = identity_components(hamiltonian.dims)
     everywhere = Bounds(range(len(identity)))

@@ -1,6 +1,12 @@
-"""The error of truncation that comparing two runs could miss, since both may drop the same."""
+"""The error of truncation that comparing two runs could miss, since both may drop the same.
+
+docs/accuracy.md lists its parts, under "The formula".
+"""
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from tncorr.engines import errors
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
@@ -11,11 +17,14 @@ from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.long_strings import seen_by_polarisation
 from tncorr.engines.trotter.truncation.polarisation import BlochLengths
 from tncorr.engines.trotter.vector import Vector
+from tncorr.network.mps import Mps
+from tncorr.physics.sources import Source
 
 _NO_RETURN = (
     "The error assumes that the long operator strings that were dropped do not come back, since "
     "the Hamiltonian scrambled them in a trial."
 )
+_ASSUMING_NO_RETURN = RunDiagnostics(assumes=frozenset([_NO_RETURN]))
 
 
 class TruncationErrors:
@@ -25,22 +34,27 @@ class TruncationErrors:
         self._system = system
         self._settings = settings
 
-    def in_any_state(self, vector: Vector) -> RunDiagnostics:
-        """The part that does not depend on what the vector will meet."""
+    def in_any_state(self, vector: Vector, sources: Sequence[Source] = ()) -> RunDiagnostics:
+        """Return the part of the error that does not depend on what the vector will meet."""
         mps = vector.mps
         dropped = self._dropped(vector) * math.sqrt(self._near_share(vector))
-        few = min(dropped, errors.FEW_CUTOFFS * self._cutoff)
-        visible = max(errors.VISIBLE_SHARE * dropped, few) * self._coherence(vector)
-        visible = max(visible, math.sqrt(mps.overlap_error))
+        if_many_parts = errors.VISIBLE_SHARE * dropped
+        if_one_part = min(dropped, errors.FEW_CUTOFFS * self._cutoff)
+        error = max(if_many_parts, if_one_part) * self._coherence(vector)
+        error = max(error, math.sqrt(mps.overlap_error))
         failure = ""
         if mps.capped:
-            visible = max(visible, math.sqrt(mps.discarded))
+            error = max(error, math.sqrt(mps.discarded))
             failure = (
                 f"the bond dimension reached max_bond={self._settings.method.max_bond}. Pass a "
                 "larger one with method=Trotter(max_bond=...), loosen rtol, or shorten the times"
             )
+        for source in sources:
+            if source.commutes:
+                # It counts once for the truncation, and once for the division by the trace.
+                error *= _imbalance(mps, source) ** 2
         return RunDiagnostics(
-            ErrorTerms(truncation=min(visible, WORST_ERROR), light_cone=mps.left_out),
+            ErrorTerms(truncation=min(error, WORST_ERROR), light_cone=mps.left_out),
             bond=mps.largest_bond,
             discarded=mps.discarded,
             capped=mps.capped,
@@ -48,45 +62,46 @@ class TruncationErrors:
         )
 
     def when_read(self, vector: Vector, time: float, lengths: BlochLengths) -> RunDiagnostics:
-        """The part that depends on long strings, and on the state's polarisation."""
+        """Return the part that depends on long strings, and on the state's polarisation."""
         if not vector.backward:
             return self._in_state(vector, time, lengths.now)
         # An observable has come through all later times, of which the most polarised counts.
-        found = self._in_state(vector, time, max(lengths))
+        diagnostics = self._in_state(vector, time, max(lengths))
         loses_polarisation = lengths.later <= constants.HOT < lengths.now
-        matters = found.expected.total > self._settings.accuracy
+        matters = diagnostics.expected.total > self._settings.accuracy
         if loses_polarisation and matters and self._system.scrambles:
             # Such a state has no special relation to the strings, and sees them at random.
-            found = self._in_state(vector, time, lengths.later)
-            return found._replace(assumes=frozenset([_NO_RETURN]))
-        return found
+            return self._in_state(vector, time, lengths.later) | _ASSUMING_NO_RETURN
+        return diagnostics
 
     def _in_state(self, vector: Vector, time: float, length: float) -> RunDiagnostics:
-        """For a state whose Bloch vectors have this mean length."""
+        """Return that part for a state whose Bloch vectors have this mean length."""
         mps = vector.mps
         if vector.scrambled:
-            return RunDiagnostics(assumes=frozenset([_NO_RETURN]))
+            return _ASSUMING_NO_RETURN
         if not mps.discarded:
             return RunDiagnostics()
-        window = range(mps.first, mps.stop)
-        coherence = self._coherence(vector)
+        # These are the weighted and the plain norm of what was discarded.
         dropped = self._dropped(vector)
         plain = math.sqrt(vector.lost.plain(mps))
-        seen = 0.0
+        seen_strings = 0.0
         if vector.backward:
-            seen = seen_by_polarisation(dropped, plain, vector.weight, length)
+            seen_strings = seen_by_polarisation(dropped, plain, vector.weight, length)
         else:
             plain /= vector.cutoff_share
-            dropped *= math.sqrt(self._reaching_share(window, time))
+            dropped *= math.sqrt(self._reaching_share(range(mps.first, mps.stop), time))
+
+        coherence = self._coherence(vector)
         share = max(min(length, 1.0) ** errors.NEAR_SITES, errors.VISIBLE_SHARE)
-        found = expecting(truncation=min(share * coherence * dropped, WORST_ERROR))
+        diagnostics = expecting(truncation=min(share * coherence * dropped, WORST_ERROR))
         if vector.weight == 1:
-            return found
+            return diagnostics
         # In a revival the other side consists of the very strings that were lost.
         returning = (coherence * plain) ** 2 * self._near_share(vector)
-        if returning > self._settings.accuracy and not seen and self._system.scrambles:
-            return found._replace(assumes=frozenset([_NO_RETURN]))
-        return found._replace(long_strings=min(coherence * seen + returning, WORST_ERROR))
+        if returning > self._settings.accuracy and not seen_strings and self._system.scrambles:
+            return diagnostics | _ASSUMING_NO_RETURN
+        long_strings = min(coherence * seen_strings + returning, WORST_ERROR)
+        return diagnostics._replace(long_strings=long_strings)
 
     @property
     def _cutoff(self) -> float:
@@ -94,22 +109,24 @@ class TruncationErrors:
         return truncations * self._settings.truncation.cutoff
 
     def _dropped(self, vector: Vector) -> float:
-        """The discarded norm. That of a state is relative to what its insertions have left."""
+        """Return the discarded norm. That of a state is relative to what insertions have left."""
         return math.sqrt(vector.mps.discarded) / (1 if vector.backward else vector.cutoff_share)
 
     def _near_share(self, vector: Vector) -> float:
-        """Of what is discarded all along a window, a local overlap sees only the part near it."""
-        evenly = vector.scrambled or (self._system.mostly_gates and not vector.mps.absolute)
-        return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if evenly else 1.0
+        """Return the share of the discarded weight that lies near a local overlap."""
+        is_local_state = self._system.mostly_gates and not vector.mps.absolute
+        is_discarded_evenly = vector.scrambled or is_local_state
+        return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if is_discarded_evenly else 1.0
 
     def _reaching_share(self, window: range, time: float) -> float:
-        """Of what a state has lost, the part in a reading's light cone that damping has spared."""
+        """Return the share of a state's loss that is in a reading's light cone and undamped."""
         dampings = self._system.ranges.site_dampings[window.start : window.stop]
-        memories = max(time * float(dampings.min()), 1.0)
-        return min(1.0, self._system.cone(time / memories) / len(window)) / memories
+        damping_times = max(time * float(dampings.min()), 1.0)
+        cone = self._system.cone(time / damping_times)
+        return min(1.0, cone / len(window)) / damping_times
 
     def _coherence(self, vector: Vector) -> float:
-        """By how much the discarded parts add up to more than independent ones would.
+        """Return the factor by which the discarded parts add up to more than independent ones.
 
         A weak bond or a short step makes the same small part again and again, and it is dropped
         each time, for as many steps as the bond takes to act. It is one of several near bonds.
@@ -120,3 +137,14 @@ class TruncationErrors:
             return 1.0
         steps = min(vector.elapsed, 1 / rates.min()) / vector.longest_step
         return math.sqrt(max(steps / errors.NEAR_SITES, 1.0))
+
+
+def _imbalance(mps: Mps, source: Source) -> float:
+    """Return the norm of a series, which truncation goes by, over that of its two lowest levels."""
+    if source.levels <= 2:
+        return 1.0
+    mps = mps.copy()
+    mps.move_centre(source.host - mps.first)
+    centre = mps.tensors[mps.centre]
+    lowest_levels = centre[:, : 2 * centre.shape[1] // source.levels]
+    return 1 / max(float(np.linalg.norm(lowest_levels)), 1e-30)

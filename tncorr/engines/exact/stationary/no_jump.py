@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from tncorr.common.arrays import Array
 
 _WORST_CONDITION = 1e5
-"""Of G's eigenvectors. Rounding grows with its square, to 1e-6 of the solution."""
+"""Rounding grows with the squared condition of G's eigenvectors, here to 1e-6 of a solution."""
 _SMALLEST_BLOCK = 32
 """Smaller blocks cost more in calls than they save in arithmetic."""
 
@@ -37,7 +37,7 @@ class NoJumpInverse:
         self._rates = np.concatenate(rates)
 
     def __call__(self, matrix: Array, shift: complex) -> Array:
-        """The X with shift·X − GX − XG† = matrix."""
+        """Return the X with shift·X − GX − XG† = matrix."""
         chosen = np.ix_(self._order, self._order)
         solved = np.empty_like(matrix)
         rotated = self._sandwich(self._inverses, matrix[chosen])
@@ -46,6 +46,7 @@ class NoJumpInverse:
         return solved
 
     def _sandwich(self, factors: tuple[Array, ...], matrix: Array) -> Array:
+        """Overwrite `matrix` with F·matrix·F†, where F has the `factors` on its diagonal."""
         for block, factor in zip(self._blocks, factors, strict=True):
             matrix[block] = factor @ matrix[block]
         for block, factor in zip(self._blocks, factors, strict=True):
@@ -54,6 +55,7 @@ class NoJumpInverse:
 
 
 def _diagonalised(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the eigenvalues, the eigenvectors V, and V⁻¹."""
     rates, modes = np.linalg.eig(matrix)
     if np.linalg.cond(modes, 1) > _WORST_CONDITION:
         # Near an exceptional point, keep only the diagonal in the eigenbasis of H.

@@ -1,0 +1,1 @@
+"""Steady states and resolvents of the full Liouvillian."""
