@@ -1,1 +1,1 @@
-"""Polynomials, fits of functions, and iterative solvers. Knows no physics."""
+"""Polynomials, fits of functions, and iterative solvers. They know no physics."""

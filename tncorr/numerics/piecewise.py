@@ -14,19 +14,19 @@ from tncorr.numerics.smoothness import turn
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """e^{−decay·x} times a Chebyshev series on each piece, and zero outside the edges.
+    """The function h(x) is e^{−decay·x} times a Chebyshev series on each piece, and 0 outside.
 
     With a decay there is one constant piece, which runs to infinity.
     """
 
     edges: Array
     coefficients: Array
-    """Shape (piece, degree + 1)."""
+    """The shape is (piece, degree + 1)."""
     decay: float = 0.0
 
     @classmethod
     def through(cls, edges: Array, values: Array) -> "Piecewise":
-        """From each piece's values at the Chebyshev–Lobatto nodes."""
+        """Interpolate each piece's values at the Chebyshev–Lobatto nodes."""
         return cls(edges, values @ to_chebyshev(values.shape[1] - 1).T)
 
     @property
@@ -35,50 +35,58 @@ class Piecewise:
 
     @cached_property
     def key(self) -> tuple[bytes, bytes, float]:
-        """Equal for equal functions."""
+        """Return a hashable value that is equal for equal functions."""
         return self.edges.tobytes(), self.coefficients.tobytes(), self.decay
 
     def __call__(self, x: Array) -> Array:
         inside = (x >= 0) & (x < self.edges[-1])
         if self.coefficients.size == 1:
-            height = self.coefficients[0, 0] * inside
-            return np.asarray(height * np.exp(-self.decay * np.abs(x)) if self.decay else height)
-        piece = np.searchsorted(self.edges[1:-1], x, side="right")
-        local = np.clip(2 * (x - self.edges[piece]) / np.diff(self.edges)[piece] - 1, -1, 1)
-        values = chebyshev.chebval(local, self.coefficients.T[:, piece], tensor=False)
-        return np.asarray(values * inside)
+            values = self.coefficients[0, 0]
+            if self.decay:
+                values = values * np.exp(-self.decay * np.abs(x))
+        else:
+            piece = np.searchsorted(self.edges[1:-1], x, side="right")
+            widths = np.diff(self.edges)[piece]
+            local = np.clip(2 * (x - self.edges[piece]) / widths - 1, -1, 1)
+            values = chebyshev.chebval(local, self.coefficients.T[:, piece], tensor=False)
+        return np.where(inside, values, 0.0)
 
     @cached_property
     def peak(self) -> float:
-        """A bound on the function's magnitude."""
+        """Return a bound on |h|."""
         return float(np.abs(self.coefficients).sum(axis=1).max())
 
     def rate_at(self, x: float) -> float:
-        """How fast the function varies around x, compared with its own size."""
+        """Return how fast the function varies around x, compared with its own size."""
         if not self.degree:
             return self.decay
         piece = int(np.searchsorted(self.edges[1:-1], x, side="right"))
-        return float(2 * turn(self.coefficients[piece], self.peak) / np.diff(self.edges)[piece])
+        width = self.edges[piece + 1] - self.edges[piece]
+        return float(2 * turn(self.coefficients[piece], self.peak) / width)
 
     def reach(self, tail: float) -> float:
-        """The x beyond which at most the fraction `tail` of the area lies."""
-        return -math.log(tail) / self.decay if self.decay else float(self.edges[-1])
+        """Return the x beyond which at most the fraction `tail` of the area lies."""
+        if self.decay:
+            return -math.log(tail) / self.decay
+        return float(self.edges[-1])
 
     @cached_property
     def absolute_area(self) -> float:
+        """Return ∫ |h(x)| dx."""
         if self.decay:
             return float(abs(self.coefficients[0, 0]) / self.decay)
         nodes, weights = gauss_rule(self.edges, self.degree + 1)
         return float((np.abs(self(nodes)) * weights).sum())
 
     def fourier(self, omega: Array) -> Array:
-        """∫ h(x) e^{iωx} dx, exact at any frequency."""
+        """Return ∫ h(x) e^{iωx} dx, which is exact at any frequency."""
         if self.decay:
             return np.asarray(self.coefficients[0, 0] / (self.decay - 1j * omega))
         total = np.zeros(omega.shape, dtype=complex)
         widths = np.diff(self.edges)
         # The moments are the cost, and pieces of one width share them.
-        _, first, group = np.unique(np.round(np.log(widths), 13), True, True)
+        rounded = np.round(np.log(widths), 13)
+        _, first, group = np.unique(rounded, return_index=True, return_inverse=True)
         for index, width in enumerate(widths[first]):
             moments = fourier_moments(omega * width, self.degree)
             for piece in np.flatnonzero(group == index):

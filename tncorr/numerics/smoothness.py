@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.numerics.poles import require_no_pole
 from tncorr.numerics.polynomials import lobatto_nodes, to_chebyshev
 from tncorr.numerics.scan import Function, Scan
 
@@ -23,39 +24,68 @@ _CASCADE = 6
 
 
 class TooRough(ValueError):
-    """A function that needs more pieces than were allowed."""
+    """A function needs more pieces than were allowed."""
 
 
 class Pieces(NamedTuple):
-    """A Chebyshev series on each stretch between `edges`."""
+    """A function is given by a Chebyshev series on each interval between `edges`."""
 
     edges: Array
     coefficients: Array
-    """Shape (piece, DEGREE + 1), with zeros in place of a tail of noise."""
+    """The shape is (piece, DEGREE + 1). Zeros replace the last coefficients if they are noise."""
     errors: Array
+    """Each series differs from the function by about this much."""
 
     @property
     def peaks(self) -> Array:
+        """Return the largest modulus at the nodes of each piece."""
         values = self.coefficients @ np.linalg.inv(to_chebyshev(DEGREE)).T
         return np.asarray(np.abs(values).max(axis=1))
 
+    @property
+    def varies(self) -> Array:
+        """Tell for each piece whether it is more than a constant."""
+        return np.asarray(self.coefficients[:, 1:].any(axis=1))
+
     def at(self, starts: Array, offsets: Array) -> Array:
-        """The values at starts[i] + offsets[i, j], on one piece for each i, without rounding t."""
+        """Return the values at starts[i] + offsets[i, j], which lie on one piece for each i.
+
+        The sum is never formed, since a late time would round a small offset away.
+        """
         piece = self.edges[1:-1].searchsorted(starts + offsets.mean(axis=1))
         begin = self.edges[piece]
-        width = self.edges[piece + 1] - self.edges[piece]
-        x = np.clip(2 * ((starts - begin)[:, None] + offsets) / width[:, None] - 1, -1, 1)
+        width = self.edges[piece + 1] - begin
+        elapsed = (starts - begin)[:, None] + offsets
+        x = np.clip(2 * elapsed / width[:, None] - 1, -1, 1)
         basis = np.cos(np.arccos(x)[..., None] * np.arange(DEGREE + 1))
         return np.asarray((basis @ self.coefficients[piece, :, None])[..., 0])
 
 
+class _Interpolants(NamedTuple):
+    """These are the trial polynomials of one level of bisection, with a row for each piece."""
+
+    starts: Array
+    stops: Array
+    margins: Array
+    """The ends are read this far inside, where a declared jump has its one-sided value."""
+    samples: Scan
+    """These are the nodes and the values there, of shape (piece, DEGREE + 1)."""
+    series: Array
+    noise: Array
+    """Rounding alone may change the values by this much."""
+
+
 def turn(coefficients: Array, size: Array | float) -> Array:
-    """The phase covered by a sinusoid of this size that is as rough as the Chebyshev series."""
-    turns = [
-        (np.abs(coefficients[..., k]) / np.maximum(size, 1e-300) * math.factorial(k)) ** (1 / k)
-        for k in range(1, min(6, coefficients.shape[-1]))
-    ]
-    return np.asarray(4 * np.max(turns, axis=0))
+    """Return the phase φ that a sinusoid covers if it is as rough as a Chebyshev series.
+
+    A sinusoid of amplitude `size` has coefficients of about size·(φ/4)ᵏ/k!. This is solved for
+    φ at each of the first few k, and the largest is taken.
+    """
+    quarter_phases = []
+    for k in range(1, min(6, coefficients.shape[-1])):
+        relative = np.abs(coefficients[..., k]) / np.maximum(size, 1e-300)
+        quarter_phases.append((relative * math.factorial(k)) ** (1 / k))
+    return np.asarray(4 * np.max(quarter_phases, axis=0))
 
 
 def smooth_pieces(
@@ -66,107 +96,157 @@ def smooth_pieces(
     name: str,
     most: int = MAX_PIECES,
 ) -> Pieces:
-    """Refine `edges` until polynomials match the function to `tolerance` times its area."""
-    inside = slice(*seen.times.searchsorted(edges[[0, -1]]))
-    seen = Scan(seen.times[inside], seen.values[inside])
-    area = float(np.trapezoid(np.abs(seen.values), seen.times))
-    pieces, seen = _bisected(function, edges, seen, tolerance * area, name, most)
-    # Bisection leaves a cascade of pieces on each side of a kink; one is enough.
-    widths = np.pad(np.diff(pieces.edges), _CASCADE + 1, "edge")
-    around = np.lib.stride_tricks.sliding_window_view(widths, 2 * _CASCADE + 3)
-    own = around[:, _CASCADE + 1]
-    kinks = np.flatnonzero((own <= 1.5 * around.min(axis=1)) & (16 * own < around.max(axis=1)))
-    if len(kinks):
-        marked = np.union1d(edges, pieces.edges[np.append(kinks, kinks + 1)])
-        again = _bisected(function, marked, seen, tolerance * area, name, most)[0]
-        pieces = min(pieces, again, key=lambda found: len(found.edges))
-    # So is one where the function is constant.
-    first = pieces.coefficients[:, 0]
-    rest = np.asarray(pieces.coefficients[:, 1:].any(1))
-    differs = rest[1:] | rest[:-1] | (np.abs(np.diff(first)) > 4 * EPSILON * np.abs(first[1:]))
-    kept = np.flatnonzero(np.append(True, differs))
-    edges = np.append(pieces.edges[kept], edges[-1])
-    widths = np.diff(pieces.edges)
-    errors = np.add.reduceat(pieces.errors * widths, kept) / np.diff(edges)
-    return Pieces(edges, pieces.coefficients[kept], errors)
+    """Refine `edges` until polynomials match the function to `tolerance` times its area.
+
+    The polynomials must also match the samples in `seen`. Beyond about `most` pieces, this
+    raises `TooRough`.
+    """
+    first, last = seen.times.searchsorted([edges[0], edges[-1]])
+    samples = Scan(seen.times[first:last], seen.values[first:last])
+    allowed_area = tolerance * float(np.trapezoid(np.abs(samples.values), samples.times))
+    pieces, samples = _bisect(function, edges, samples, allowed_area, name, most)
+    require_no_pole(function, pieces.edges, np.abs(pieces.coefficients).sum(axis=1), name)
+
+    # Bisection leaves a cascade of pieces on each side of a kink, where one is enough.
+    kink_edges = _edges_of_kinks(pieces.edges)
+    if len(kink_edges):
+        marked = np.union1d(edges, kink_edges)
+        refitted, _ = _bisect(function, marked, samples, allowed_area, name, most)
+        if len(refitted.edges) < len(pieces.edges):
+            pieces = refitted
+    return _join_constant_pieces(pieces)
 
 
-def _bisected(
-    function: Function, edges: Array, seen: Scan, allowed_area: float, name: str, most: int
+def _edges_of_kinks(edges: Array) -> Array:
+    """Return both ends of each piece that is the narrowest of a cascade."""
+    widths = np.diff(edges)
+    reach = _CASCADE + 1
+    padded = np.pad(widths, reach, "edge")
+    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
+    is_narrowest = widths <= 1.5 * nearby.min(axis=1)
+    has_wide_neighbour = 16 * widths < nearby.max(axis=1)
+    kinks = np.flatnonzero(is_narrowest & has_wide_neighbour)
+    return np.append(edges[kinks], edges[kinks + 1])
+
+
+def _join_constant_pieces(pieces: Pieces) -> Pieces:
+    """Join the neighbouring pieces on which the function has one constant value."""
+    constants = pieces.coefficients[:, 0]
+    varies = pieces.varies
+    jumps = np.abs(np.diff(constants)) > 4 * EPSILON * np.abs(constants[1:])
+    differs_from_previous = varies[1:] | varies[:-1] | jumps
+    kept = np.flatnonzero(np.append(True, differs_from_previous))
+    edges = np.append(pieces.edges[kept], pieces.edges[-1])
+    error_areas = np.add.reduceat(pieces.errors * np.diff(pieces.edges), kept)
+    return Pieces(edges, pieces.coefficients[kept], error_areas / np.diff(edges))
+
+
+def _bisect(
+    function: Function, edges: Array, samples: Scan, allowed_area: float, name: str, most: int
 ) -> tuple[Pieces, Scan]:
-    """The pieces, and the scan with the nodes that were tried on the way."""
+    """Halve the pieces until all fit. Return them, and the samples with the rejected nodes."""
     starts = edges[:-1]
     stops = edges[1:]
-    count = 1 - len(edges)
-    done: list[tuple[Array, Array, Array]] = []
-    doubted = Scan(np.zeros(0), np.zeros(0))
+    halves = 0
+    accepted = []
+    # A node may meet a pulse by luck, so the halves must match the nodes of rejected pieces too.
+    rejected_nodes = Scan(np.zeros(0), np.zeros(0))
     while len(starts):
-        if (count := count + len(starts)) > 2 * most:
+        if halves > 2 * most:
             raise TooRough(
-                f"{name} is too rough to integrate: it needs more than {most} smooth "
-                "pieces. Remove its noise, declare its breaks, or shorten the time"
+                f"{name} is too rough to integrate: it needs more than {most} smooth pieces. "
+                "Remove its noise or its poles, declare its breaks, or shorten the time"
             )
-        widths = stops - starts
-        rounding = EPSILON * np.maximum(np.abs(starts), np.abs(stops))
-        # The ends are read from just inside, where a declared jump has its one-sided value.
-        margins = np.minimum(4 * np.maximum(rounding, EPSILON * widths), widths / 2)
-        nodes = starts[:, None] + widths[:, None] * lobatto_nodes(DEGREE)
-        nodes = nodes.clip((starts + margins)[:, None], (stops - margins)[:, None])
-        values = function(nodes)
-        series = values @ to_chebyshev(DEGREE).T
-        # The rounding of a late time shows as noise wherever the function is steep.
-        slopes = np.sort(np.abs(np.diff(values)), axis=1)[:, -4] * DEGREE / widths
-        noise = 1e-13 * np.abs(values).max(axis=1) + 16 * rounding * slopes
-        allowed = np.maximum(allowed_area / widths, noise)
-        good = np.abs(series[:, -3:]).sum(axis=1) <= allowed
-        tails = np.abs(series[:, ::-1]).cumsum(axis=1)[:, ::-1]
-        small = tails <= np.maximum(allowed / 30, noise / 3)[:, None]
-        errors = np.maximum((tails * small).max(axis=1), tails[:, -1])
-        # A jump is narrowed until it counts as constant: as a polynomial it would seem very fast.
-        good &= small[:, 1] | (tails[:, -3] <= _RESOLVED * tails[:, 0])
-        series[small] = 0
-        for evidence in (seen, doubted):
-            bounds = (starts + margins)[good], (stops - margins)[good]
-            good[good] = _misfit(series[good], starts[good], widths[good], bounds, evidence) <= (
-                2 * allowed[good]
-            )
-        # A piece as narrow as the rounding of its times holds a jump, and counts as constant.
-        jump = ~good & (widths <= 64 * margins)
-        series[jump, 1:] = 0
-        errors[jump] = tails[jump, 1]
-        good = good | jump
-        done.append((starts[good], series[good], errors[good]))
-        # A node that met a pulse by luck must not be forgotten by the halves.
-        doubted = _merged([doubted[:2], (nodes[~good].ravel(), values[~good].ravel())])
-        middles = (starts + stops)[~good] / 2
-        starts = np.append(starts[~good], middles)
-        stops = np.append(middles, stops[~good])
-    starts, series, errors = map(np.concatenate, zip(*done, strict=True))
+        trial = _interpolate(function, starts, stops)
+        good, series, errors = _judge(trial, allowed_area, [samples, rejected_nodes])
+        accepted.append((starts[good], series[good], errors[good]))
+
+        bad = ~good
+        nodes = Scan(trial.samples.times[bad].ravel(), trial.samples.values[bad].ravel())
+        rejected_nodes = _merge(rejected_nodes, nodes)
+        middles = (starts[bad] + stops[bad]) / 2
+        starts = np.append(starts[bad], middles)
+        stops = np.append(middles, stops[bad])
+        halves += len(starts)
+
+    starts, series, errors = map(np.concatenate, zip(*accepted, strict=True))
     order = starts.argsort()
     pieces = Pieces(np.append(starts[order], edges[-1]), series[order], errors[order])
-    return pieces, _merged([seen[:2], doubted[:2]])
+    return pieces, _merge(samples, rejected_nodes)
 
 
-def _merged(samples: list[tuple[Array, Array]]) -> Scan:
-    times, values = map(np.concatenate, zip(*samples, strict=True))
-    order = times.argsort(kind="stable")
-    return Scan(times[order], values[order])
+def _interpolate(function: Function, starts: Array, stops: Array) -> _Interpolants:
+    widths = stops - starts
+    rounding = EPSILON * np.maximum(np.abs(starts), np.abs(stops))
+    margins = np.minimum(4 * np.maximum(rounding, EPSILON * widths), widths / 2)
+    nodes = starts[:, None] + widths[:, None] * lobatto_nodes(DEGREE)
+    nodes = nodes.clip((starts + margins)[:, None], (stops - margins)[:, None])
+    values = function(nodes)
+    series = values @ to_chebyshev(DEGREE).T
+    # The rounding of a late time shows as noise wherever the function is steep. The slope is
+    # read from the fourth largest step, so that a jump does not count as one.
+    steps = np.sort(np.abs(np.diff(values)), axis=1)
+    with np.errstate(over="ignore"):  # Beside a pole at zero, which is refused afterwards.
+        slopes = steps[:, -4] * DEGREE / widths
+    noise = 1e-13 * np.abs(values).max(axis=1) + 16 * rounding * slopes
+    return _Interpolants(starts, stops, margins, Scan(nodes, values), series, noise)
 
 
-def _misfit(
-    series: Array, starts: Array, widths: Array, bounds: tuple[Array, Array], seen: Scan
-) -> Array:
-    """By how much each series misses the samples within its bounds."""
-    first, last = map(seen.times.searchsorted, bounds)
-    counts = last - first
+def _judge(
+    trial: _Interpolants, allowed_area: float, scans: list[Scan]
+) -> tuple[Array, Array, Array]:
+    """Return which pieces fit, their series without the negligible terms, and their errors."""
+    widths = trial.stops - trial.starts
+    allowed = np.maximum(allowed_area / widths, trial.noise)
+    # tails[piece, k] is the sum of the moduli of the coefficients from degree k on.
+    tails = np.abs(trial.series[:, ::-1]).cumsum(axis=1)[:, ::-1]
+    negligible = tails <= np.maximum(allowed / 30, trial.noise / 3)[:, None]
+    series = np.where(negligible, 0, trial.series)
+    dropped = np.where(negligible, tails, 0).max(axis=1)
+    errors = np.maximum(dropped, tails[:, -1])
+
+    converged = np.abs(trial.series[:, -3:]).sum(axis=1) <= allowed
+    # A jump is narrowed until it counts as constant: as a polynomial it would seem very fast.
+    is_constant = negligible[:, 1]
+    is_resolved = tails[:, -3] <= _RESOLVED * tails[:, 0]
+    good = converged & (is_constant | is_resolved)
+    for samples in scans:
+        misfit = _misfit(series[good], trial, good, samples)
+        good[good] = misfit <= 2 * allowed[good]
+
+    # A piece as narrow as the rounding of its times holds a jump, and counts as constant.
+    is_jump = ~good & (widths <= 64 * trial.margins)
+    series[is_jump, 1:] = 0
+    errors[is_jump] = tails[is_jump, 1]
+    return good | is_jump, series, errors
+
+
+def _misfit(series: Array, trial: _Interpolants, chosen: Array, samples: Scan) -> Array:
+    """Return by how much the series of each chosen piece misses the samples on that piece."""
+    starts = trial.starts[chosen]
+    stops = trial.stops[chosen]
+    margins = trial.margins[chosen]
+    first = samples.times.searchsorted(starts + margins)
+    counts = samples.times.searchsorted(stops - margins) - first
     worst = np.zeros(len(starts))
     if not counts.any():
         return worst
+
+    # The samples of all pieces are laid end to end, and those of a piece begin at its offset.
     offsets = counts.cumsum() - counts
     index = np.arange(counts.sum()) + np.repeat(first - offsets, counts)
-    x = 2 * (seen.times[index] - np.repeat(starts, counts)) / np.repeat(widths, counts) - 1
-    used = series[:, : 1 + np.flatnonzero(series.any(axis=0)).max(initial=0)]
-    fitted = chebyshev.chebval(x, np.repeat(used.T, counts, axis=1), tensor=False)
-    missed = np.abs(fitted - seen.values[index])
-    worst[counts > 0] = np.maximum.reduceat(missed, offsets[counts > 0])
+    elapsed = samples.times[index] - np.repeat(starts, counts)
+    x = 2 * elapsed / np.repeat(stops - starts, counts) - 1
+    degree = np.flatnonzero(series.any(axis=0)).max(initial=0)
+    coefficients = np.repeat(series[:, : degree + 1].T, counts, axis=1)
+    misses = np.abs(chebyshev.chebval(x, coefficients, tensor=False) - samples.values[index])
+    has_samples = counts > 0
+    worst[has_samples] = np.maximum.reduceat(misses, offsets[has_samples])
     return worst
+
+
+def _merge(a: Scan, b: Scan) -> Scan:
+    times = np.concatenate([a.times, b.times])
+    values = np.concatenate([a.values, b.values])
+    order = times.argsort(kind="stable")
+    return Scan(times[order], values[order])

@@ -1,7 +1,11 @@
 """Linear equations y′ = Σ cₖ(x) Aₖ y with polynomial cₖ, solved by their Taylor series in x.
 
-Each term is a convolution and one product, for any number of steps at once. The series is its own
-dense output, further digits cost little, and the defect at the step's end measures its error.
+With y = Σ yₙ xⁿ and cₖ = Σ cₖₘ xᵐ, the terms follow from
+
+    n yₙ = Σₖ Aₖ zₖ,    zₖ = Σₘ cₖₘ yₙ₋₁₋ₘ,
+
+for any number of steps at once. The series gives y anywhere inside the step, further digits cost
+little, and the defect y′ − Σ cₖ Aₖ y at the step's end measures its error.
 """
 
 from collections.abc import Callable
@@ -15,7 +19,7 @@ from tncorr.numerics.polynomials import chebyshev_basis
 
 DEGREE = 16
 NODES = frozen(np.sin(np.pi / 2 * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1)) ** 2)
-"""Chebyshev points inside [0, 1], so that a jump at either end does not show."""
+"""These Chebyshev points lie inside [0, 1], so that a jump at either end does not show."""
 MOST_TERMS = 48
 _LARGEST_TERM = 300.0
 """Terms much larger than their sum cancel, and leave their rounding."""
@@ -23,7 +27,7 @@ _LARGEST_TERM = 300.0
 
 @cache
 def _transforms() -> tuple[Array, Array]:
-    """From values at the nodes to Chebyshev coefficients, and from those to powers of x."""
+    """Return the matrices from values at `NODES` to Chebyshev series, and from those to powers."""
     powers = np.zeros((DEGREE + 1, DEGREE + 1))
     for k in range(DEGREE + 1):
         powers[k, : k + 1] = Chebyshev.basis(k, [0, 1]).convert(kind=Polynomial).coef
@@ -31,22 +35,26 @@ def _transforms() -> tuple[Array, Array]:
 
 
 def power_series(values: Array, tolerance: float) -> Array | None:
-    """The polynomials with these values at `NODES`, along the last axis; None if unresolved."""
+    """Turn values at `NODES`, along the last axis, into coefficients of the powers of x.
+
+    Return None if the nodes do not resolve the functions.
+    """
     to_chebyshev, to_powers = _transforms()
     series = values @ to_chebyshev
     # Noise in a high coefficient would make large powers, which take many terms to cancel.
     noise = np.maximum(tolerance, 16 * EPSILON * np.abs(values).max(axis=-1, keepdims=True))
-    needed = np.maximum.accumulate(np.abs(series[..., ::-1]), axis=-1)[..., ::-1] > noise
     if (np.abs(series[..., -1:]) > 100 * noise).any():
         return None
-    count = max(1, int(needed.sum(axis=-1).max()))
-    return np.asarray((series * needed) @ to_powers[:, :count])
+    largest_from_here = np.maximum.accumulate(np.abs(series[..., ::-1]), axis=-1)[..., ::-1]
+    needed = largest_from_here > noise
+    count = max(1, int(np.count_nonzero(needed, axis=-1).max()))
+    return np.asarray(np.where(needed, series, 0) @ to_powers[:, :count])
 
 
 def taylor_terms(
     apply: Callable[[Array], Array], coefficients: Array, first: Array, tolerance: float
 ) -> Array | None:
-    """The terms of y on [0, 1], of shape (step, power, entry); None if a step is too long.
+    """Return the yₙ on [0, 1], of shape (step, power, entry), or None if a step is too long.
 
     `coefficients` has shape (step, k, power) and `first` (step, entry). `apply` takes the zₖ, of
     shape (step, k, entry), to Σ Aₖ zₖ. The tolerance is relative to the largest entry of `first`.
@@ -54,23 +62,30 @@ def taylor_terms(
     terms = np.empty((len(first), MOST_TERMS, first.shape[1]))
     terms[:, 0] = first
     size = np.abs(first).max()
-    count = coefficients.shape[2]
-    reversed_ = coefficients[:, :, ::-1].copy()
-    at_end = coefficients.sum(axis=2, keepdims=True)
-    peak = size
+    largest_term = size
+    descending = coefficients[:, :, ::-1].copy()
+    coefficients_at_end = coefficients.sum(axis=2, keepdims=True)
     for power in range(1, MOST_TERMS):
-        used = min(power, count)
-        image = apply(reversed_[:, :, -used:] @ terms[:, power - used : power])
-        np.divide(image, power, out=terms[:, power])
+        used = min(power, coefficients.shape[2])
+        convolution = descending[:, :, -used:] @ terms[:, power - used : power]
+        np.divide(apply(convolution), power, out=terms[:, power])
+        # The terms are judged in pairs, since every other one may vanish.
         if power % 2:
             continue
-        peak = max(peak, last := np.abs(terms[:, power - 1 : power + 1]).max())
-        if not last <= _LARGEST_TERM * size:
+        last_pair = np.abs(terms[:, power - 1 : power + 1]).max()
+        largest_term = max(largest_term, last_pair)
+        if not last_pair <= _LARGEST_TERM * size:  # This catches a NaN too.
             return None
-        if last <= 4 * tolerance * size:
-            found = terms[:, : power + 1]
-            slope = np.arange(power + 1.0) @ found
-            defect = np.abs(slope - apply(at_end * found.sum(axis=1)[:, None])).max()
-            if defect <= power * (tolerance * size + 8 * EPSILON * peak):
-                return found
+        if last_pair <= 4 * tolerance * size:
+            series = terms[:, : power + 1]
+            allowed = power * (tolerance * size + 8 * EPSILON * largest_term)
+            if _defect_at_end(apply, coefficients_at_end, series) <= allowed:
+                return series
     return None
+
+
+def _defect_at_end(apply: Callable[[Array], Array], coefficients: Array, series: Array) -> float:
+    """Return the largest entry of y′ − Σ cₖ Aₖ y at x = 1, given the cₖ there."""
+    value = series.sum(axis=1)
+    slope = np.arange(series.shape[1], dtype=float) @ series
+    return float(np.abs(slope - apply(coefficients * value[:, None])).max())
