@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import quimb.tensor as qtn
+import qutip
 from chains import neel, xxz
 
 import tncorr as tc
@@ -84,6 +85,111 @@ MISTAKES = {
 def test_mistake(message):
     with pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
+
+
+def jumps(*entries):
+    return tc.Model(2, dissipators=entries)
+
+
+def hamiltonian(value):
+    return tc.Model(2, hamiltonian=value)
+
+
+def with_args(t, args):
+    return args["w"] * t
+
+
+ROOT_OF_RATE = r"sqrt\(rate\) \* operator"
+OWN_ENTRY = "each jump has an entry of its own"
+MODULATED = r"modulated\(operator, f\)"
+PLACED = r"op\(matrix, \*sites\)"
+TIME_ALONE = r"only argument, but takes \(t, args\).*lambda t: f\(t, args\)"
+
+JUMP_MISTAKES = [
+    (ROOT_OF_RATE, lambda: jumps((0.1, Sm(0)))),
+    (ROOT_OF_RATE, lambda: jumps([Sm(0), np.float32(0.1)])),
+    (ROOT_OF_RATE, lambda: tc.PhotonCounter((0.1, Sm(0)))),
+    (OWN_ENTRY, lambda: jumps([Sm(0), Sm(1)])),
+    (OWN_ENTRY, lambda: jumps(Sm(i) for i in range(2))),
+    (OWN_ENTRY, lambda: jumps(np.array([Sm(0), Sm(1)]))),
+    (f"{OWN_ENTRY}.*{ROOT_OF_RATE}", lambda: jumps([(0.1, Sm(0)), (0.2, Sm(1))])),
+    (f"{MODULATED}.*scales the rate", lambda: jumps([Sm(0), np.cos])),
+    ("square root of its rate", lambda: tc.Model(1, dissipators={Sm(0): 0.1})),
+    ("a detector of its own", lambda: tc.Homodyne([Sm(0), Sm(1)])),
+    ("goes in detectors", lambda: jumps(tc.Homodyne(Z(0)))),
+    ("no superoperator", lambda: jumps(qutip.lindblad_dissipator(qutip.sigmam()))),
+    (PLACED, lambda: jumps(qutip.sigmam())),
+    (PLACED, lambda: jumps([[0, 1], [0, 0]])),
+]
+QUTIP_HABITS = [
+    (r"H0 \+ modulated\(H1, f\)", lambda: hamiltonian([Z(0), [X(0), np.cos]])),
+    (r"H0 \+ modulated\(H1, f\)", lambda: hamiltonian([Z(0), [X(0), "cos(t)"]])),
+    ("by its coefficient", lambda: hamiltonian([(0.5, Z(0))])),
+    (r"add the terms with sum\(\)", lambda: hamiltonian(X(i) for i in range(2))),
+    (PLACED, lambda: hamiltonian([qutip.sigmax(), qutip.sigmaz()])),
+    (MODULATED, lambda: hamiltonian(with_args)),
+    (MODULATED, lambda: hamiltonian(qutip.QobjEvo([qutip.sigmax(), lambda t: t]))),
+    (MODULATED, lambda: tc.op(qutip.QobjEvo([qutip.sigmax(), lambda t: t]), 0)),
+    (MODULATED, lambda: np.cos * X(0)),
+    (MODULATED, lambda: X(0) * with_args),
+    (MODULATED, lambda: np.ones(5) * X(0)),
+    (MODULATED, lambda: mean(driven(lambda t: t * X(0)))),
+    (TIME_ALONE, lambda: driven(with_args)),
+    (TIME_ALONE, lambda: tc.Kernel(with_args, 1)),
+    ("write a formula as lambda t", lambda: driven("cos(t)")),
+    (PLACED, lambda: qutip.sigmax() * X(0)),
+    (PLACED, lambda: X(0) + qutip.qeye(2)),
+    (r"its site, as in Z\(0\)", lambda: X(0) * Z),
+    ("The argument is the site", lambda: tc.Model([10], dissipators=[tc.destroy(10)])),
+    ("one site for each factor", lambda: hamiltonian(tc.op(qutip.qeye([2, 2]), 0))),
+    ("one by one", lambda: tc.op(np.eye(4), [0, 1])),
+    ("use it as it is", lambda: tc.op(X(0), 0)),
+    ("hamiltonian=H", lambda: tc.Model(qutip.sigmax())),
+    (r"give dims\[0\]", lambda: tc.Model(qutip.qeye([2, 2]).dims)),
+    ("wrap one operator in each", lambda: tc.Model(1, detectors={"z": (Z(0), 0.5)})),
+]
+
+
+@pytest.mark.parametrize(("advice", "attempt"), JUMP_MISTAKES)
+def test_the_advice_on_jumps_leads_to_the_model_that_was_meant(advice, attempt):
+    with pytest.raises(TypeError, match=advice) as refusal:
+        attempt()
+    assert "sum()" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("advice", "attempt"), QUTIP_HABITS)
+def test_a_habit_from_qutip_is_translated(advice, attempt):
+    with pytest.raises((ValueError, TypeError), match=advice):
+        attempt()
+
+
+def test_a_rate_that_is_listed_beside_its_jump_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match=ROOT_OF_RATE):
+        jumps(0.1, Sm(0))
+
+
+@pytest.mark.parametrize(
+    ("f", "time"),
+    [
+        (lambda t: 1 / (t - 0.37), "0.37"),
+        (lambda t: 1 / (t - 0.5) ** 2, "0.5"),
+        (lambda t: 1 / (float(t) - 0.5), "0.5"),
+        (lambda t: 1 + 1e-6 / (t * t - 0.5), "0.7071"),
+        (lambda t: np.tan(2 * t), "0.7853"),
+        (lambda t: 1 / t, "0"),
+        (lambda t: 1 / (1 - t), "1"),
+    ],
+)
+def test_a_pole_is_named_with_its_time(f, time):
+    with pytest.raises(ValueError, match=rf"at t = {time}\d*,.*Round the pole off"):
+        mean(driven(f))
+
+
+def test_a_singularity_that_can_be_integrated_is_no_pole():
+    drive = tc.modulated(X(0), lambda t: abs(t - 0.3) ** -0.25 if t != 0.3 else 0)
+    final = tc.evolve(tc.Model(1, hamiltonian=drive), tc.product_state("0"), 1, rtol=1e-4)
+    area = (0.3**0.75 + 0.7**0.75) / 0.75
+    assert tc.expect(Z(0), final) == pytest.approx(np.cos(2 * area), abs=1e-4)
 
 
 def test_a_model_cannot_be_changed():

@@ -1,1 +1,1 @@
-"""What the user states: operators, detectors, filters and the model. No tensors."""
+"""What the user states: operators, detectors, filters and the model, with no tensors yet."""

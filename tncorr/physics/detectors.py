@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from tncorr.common import checks
-from tncorr.physics.operators import Operator, as_operator
+from tncorr.physics.operators import Operator, as_jump_operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Homodyne:
     offset: float = 0
 
     def __post_init__(self) -> None:
-        _set(self, "c", as_operator(self.c, "c of Homodyne"))
+        _set(self, "c", _measured_operator(self.c, "Homodyne"))
         _set(self, "efficiency", _efficiency(self.efficiency))
         for name in ("phase", "gain", "offset"):
             _set(self, name, checks.real_number(getattr(self, name), name))
@@ -66,7 +66,7 @@ class PhotonCounter:
     dark_rate: float = 0
 
     def __post_init__(self) -> None:
-        _set(self, "c", as_operator(self.c, "c of PhotonCounter"))
+        _set(self, "c", _measured_operator(self.c, "PhotonCounter"))
         _set(self, "efficiency", _efficiency(self.efficiency))
         _set(self, "dark_rate", checks.nonnegative_number(self.dark_rate, "dark_rate"))
 
@@ -77,7 +77,7 @@ Detector = Homodyne | PhotonCounter
 def heterodyne(
     c: Operator, efficiency: float = 1, *, phase: float = 0, gain: float = 1, offset: float = 0
 ) -> tuple[Homodyne, Homodyne]:
-    """The two quadratures (I, Q): `Homodyne`s on c/√2, with Q a further π/2 in phase.
+    """Return the quadratures (I, Q): two `Homodyne`s on c/√2, with Q a further π/2 in phase.
 
     Give both to the model, each under its own name; together they add D[c].
 
@@ -86,9 +86,15 @@ def heterodyne(
     >>> list(Model(1, detectors={"I": i, "Q": q}).detectors)
     ['I', 'Q']
     """
-    half = as_operator(c, "c of heterodyne") / math.sqrt(2)
+    half = _measured_operator(c, "heterodyne") / math.sqrt(2)
     in_phase = Homodyne(half, efficiency, phase=phase, gain=gain, offset=offset)
-    return in_phase, Homodyne(half, efficiency, phase=phase + math.pi / 2, gain=gain, offset=offset)
+    quadrature = Homodyne(half, efficiency, phase=phase + math.pi / 2, gain=gain, offset=offset)
+    return in_phase, quadrature
+
+
+def _measured_operator(value: Any, detector: str) -> Operator:
+    several = "a detector measures one operator, so give each a detector of its own"
+    return as_jump_operator(value, f"c of {detector}", several)
 
 
 def _efficiency(value: Any) -> float:
@@ -102,4 +108,5 @@ def _efficiency(value: Any) -> float:
 
 
 def _set(detector: Detector, name: str, value: Any) -> None:
+    """Store a checked value in a frozen detector."""
     object.__setattr__(detector, name, value)

@@ -13,16 +13,16 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
 from tncorr.numerics.fewest_pieces import fewest_pieces
 from tncorr.numerics.piecewise import Piecewise
-from tncorr.physics.functions import value_of
+from tncorr.physics.functions import require_function_of_time, value_of
 
 
 class Filter(ABC):
-    """The base of `LowPass`, `Boxcar` and `Kernel`."""
+    """This is the base of `LowPass`, `Boxcar` and `Kernel`."""
 
     @property
     @abstractmethod
     def _shape(self) -> Piecewise:
-        """The impulse response h as a function of the age t − u."""
+        """Return the impulse response h as a function of the age t − u."""
 
 
 def impulse_response(filter: Filter) -> Piecewise:
@@ -47,7 +47,8 @@ class LowPass(Filter):
 
     @property
     def _shape(self) -> Piecewise:
-        return Piecewise(np.array([0, math.inf]), np.array([[self.bandwidth]]), self.bandwidth)
+        edges = np.array([0, math.inf])
+        return Piecewise(edges, np.array([[self.bandwidth]]), decay=self.bandwidth)
 
 
 @dataclass(frozen=True)
@@ -86,18 +87,13 @@ class Kernel(Filter):
     def __init__(self, h: Callable[[float], float] | ArrayLike, duration: float) -> None:
         self._duration = checks.positive_number(duration, "duration")
         if callable(h):
+            require_function_of_time(h, "h of Kernel")
             self._label = str(getattr(h, "__name__", "<function>"))
             self._response = _from_function(h, self._duration)
-            return
-        samples = checks.real_array(h, "h of Kernel")
-        if samples.ndim != 1 or len(samples) < 2:
-            raise ValueError(
-                "h of Kernel must be a function or a list of at least two samples, "
-                f"not an array of shape {samples.shape}"
-            )
-        self._label = f"<{len(samples)} samples>"
-        edges = np.linspace(0, self._duration, len(samples))
-        self._response = Piecewise.through(edges, np.stack([samples[:-1], samples[1:]], axis=1))
+        else:
+            samples = checks.real_array(h, "h of Kernel")
+            self._response = _from_samples(samples, self._duration)
+            self._label = f"<{len(samples)} samples>"
 
     @property
     def duration(self) -> float:
@@ -113,12 +109,13 @@ class Kernel(Filter):
 
 
 class Staircase(Filter):
-    """A filter that is constant on each bin of a record; `heights[0]` weighs the newest bin."""
+    """This filter is constant on each bin of a record, and `heights[0]` weighs the newest bin."""
 
     def __init__(self, heights: Array, width: float) -> None:
         self.heights = frozen(np.array(heights, dtype=float))
         self.width = width
-        self._response = Piecewise(width * np.arange(len(heights) + 1), self.heights[:, None])
+        edges = width * np.arange(len(heights) + 1)
+        self._response = Piecewise(edges, self.heights[:, None])
 
     @property
     def _shape(self) -> Piecewise:
@@ -129,15 +126,28 @@ class Staircase(Filter):
 
 
 def as_filter(value: Any, name: str) -> Filter | None:
+    """Check that the user's argument is a filter or None, and return it."""
     if value is None or isinstance(value, Filter):
         return value
     raise TypeError(f"{name} must be a LowPass, a Boxcar, a Kernel or None, not {value!r:.60}")
 
 
+def _from_samples(samples: Array, duration: float) -> Piecewise:
+    if samples.ndim != 1 or len(samples) < 2:
+        raise ValueError(
+            "h of Kernel must be a function or a list of at least two samples, "
+            f"not an array of shape {samples.shape}"
+        )
+    edges = np.linspace(0, duration, len(samples))
+    values_at_both_ends = np.stack([samples[:-1], samples[1:]], axis=1)
+    return Piecewise.through(edges, values_at_both_ends)
+
+
 def _from_function(h: Callable[[float], float], duration: float) -> Piecewise:
     def sample(ages: Array) -> Array:
-        # One age at a time, since NumPy may round an array otherwise.
-        values = np.vectorize(lambda age: value_of(h, float(age), "h of Kernel"), [complex])(ages)
+        # h gets one age at a time, since NumPy may round differently on an array.
+        listed = [value_of(h, age, "h of Kernel") for age in ages.ravel().tolist()]
+        values = np.array(listed, dtype=complex).reshape(ages.shape)
         if values.imag.any():
             raise ValueError("h of Kernel returned a complex number: a filter must be real")
         return np.asarray(values.real)

@@ -1,4 +1,7 @@
-"""What each detector inserts into the trace, and what it adds without touching the system."""
+"""What each detector inserts into the trace, and what it adds without touching the system.
+
+A homodyne detector inserts gain·c⁺/2, where c⁺ρ = cρ + ρc†. A counter inserts efficiency·cρc†.
+"""
 
 import cmath
 from collections.abc import Callable
@@ -10,44 +13,60 @@ from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.superoperators import Channel, Superoperator, one_sided, two_sided
 from tncorr.physics.terms import Term, scaled
 
-_NOTHING = Channel("product", ())
+_ZERO_CHANNEL = Channel("product", ())
 
 
 class Signal(NamedTuple):
-    """A detector's signal, divided by `scale` so that the insertion's norm is at most 1."""
+    """A detector's signal is divided by `scale` here, so that the insertion's norm is at most 1."""
 
     insertion: Superoperator
     scale: float
     constant: float
-    """The offset or the dark rate."""
+    """This is the offset or the dark rate."""
     white_noise: float
-    """The strength of a homodyne detector's own noise; a counter has none apart from its clicks."""
+    """A homodyne detector's own noise has this strength. A counter has none beside its clicks."""
     counts: bool
 
 
 def signal(model: Model, name: str, peak: Callable[[Drives], float]) -> Signal:
-    """The signal of a detector; `peak` bounds the drives over the times in question."""
+    """Return the signal of a detector. `peak` bounds the drives over the times in question."""
     detector = find_detector(model, name)
     c = compiled(model).detectors[name]
-    bound = sum(term.norm * peak(term.drives) for term in c)
-    unit = scaled(c, 1 / bound) if bound else c
+    norm = sum(term.norm * peak(term.drives) for term in c)
+    unit_c = scaled(c, 1 / norm) if norm else c
+    # A detector that sees nothing still has its noise, which needs a scale other than zero.
     if isinstance(detector, Homodyne):
-        scale = detector.gain * (bound or 1.0)
-        channels = one_sided(scaled(unit, cmath.exp(-1j * detector.phase)))
-        noise = (detector.gain / scale) ** 2 / (4 * detector.efficiency)
-        return Signal(_insertion(model, channels), scale, detector.offset / scale, noise, False)
-    scale = detector.efficiency * bound**2 or 1.0
+        scale = detector.gain * norm if norm else detector.gain
+        quadrature = scaled(unit_c, cmath.exp(-1j * detector.phase))
+        return Signal(
+            _insertion(model, one_sided(quadrature)),
+            scale,
+            constant=detector.offset / scale,
+            white_noise=(detector.gain / scale) ** 2 / (4 * detector.efficiency),
+            counts=False,
+        )
+    largest_rate = detector.efficiency * norm**2
+    scale = largest_rate if largest_rate else 1.0
     return Signal(
-        _insertion(model, two_sided("jump", unit)), scale, detector.dark_rate / scale, 0.0, True
+        _insertion(model, two_sided("jump", unit_c)),
+        scale,
+        constant=detector.dark_rate / scale,
+        white_noise=0.0,
+        counts=True,
     )
 
 
 def full_insertion(model: Model, name: str) -> Superoperator:
-    """gain·c⁺/2 + offset, or J."""
-    parts = signal(model, name, lambda _: 1.0)
-    channels = [*parts.insertion.channels, *one_sided((Term(complex(parts.constant)),))]
-    return _insertion(model, [c._replace(a=scaled(c.a, parts.scale)) for c in channels])
+    """Return a detector's insertion plus its offset or dark rate, in the units of its record."""
+    normalised = signal(model, name, lambda _: 1.0)
+    constant = one_sided((Term(complex(normalised.constant)),))
+    channels = [
+        channel._replace(a=scaled(channel.a, normalised.scale))
+        for channel in (*normalised.insertion.channels, *constant)
+    ]
+    return _insertion(model, channels)
 
 
 def _insertion(model: Model, channels: list[Channel]) -> Superoperator:
-    return Superoperator(model.dims, tuple(channels) or (_NOTHING,))
+    """Return the sum of the channels. Even a zero insertion has one, which gives it a site."""
+    return Superoperator(model.dims, tuple(channels) if channels else (_ZERO_CHANNEL,))

@@ -1,72 +1,81 @@
 """Pauli, spin, boson and fermion operators on one site."""
 
+from collections.abc import Sequence
+from functools import cache
+
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.physics.operators import Operator, single_factor
+from tncorr.physics.operators import Factor, Operator, single_factor
 
 PAULI_NAMES = ("X", "Y", "Z")
 FERMION_NAMES = {"fermion": "destroy", "fermion†": "create"}
-"""What stands at the end of each string."""
+"""A fermion operator is this operator on its own site, times a Jordan–Wigner string."""
 
 
 def X(site: int) -> Operator:
-    """The Pauli matrix X on a qubit."""
+    """Return the Pauli matrix X on a qubit."""
     return single_factor("X", site)
 
 
 def Y(site: int) -> Operator:
-    """The Pauli matrix Y on a qubit."""
+    """Return the Pauli matrix Y on a qubit."""
     return single_factor("Y", site)
 
 
 def Z(site: int) -> Operator:
-    """The Pauli matrix Z on a qubit. Level 0 has Z = +1."""
+    """Return the Pauli matrix Z on a qubit. Level 0 has Z = +1."""
     return single_factor("Z", site)
 
 
 def Sx(site: int) -> Operator:
-    """The x component of the site's spin; X/2 on a qubit."""
+    """Return the x component of the site's spin; X/2 on a qubit."""
     return single_factor("Sx", site)
 
 
 def Sy(site: int) -> Operator:
-    """The y component of the site's spin; Y/2 on a qubit."""
+    """Return the y component of the site's spin; Y/2 on a qubit."""
     return single_factor("Sy", site)
 
 
 def Sz(site: int) -> Operator:
-    """The z component of the site's spin. Level 0 has the largest value."""
+    """Return the z component of the site's spin. Level 0 has the largest value."""
     return single_factor("Sz", site)
 
 
 def Sp(site: int) -> Operator:
-    """The spin raising operator. It takes level k to level k − 1."""
+    """Return the spin raising operator. It takes level k to level k − 1."""
     return single_factor("Sp", site)
 
 
 def Sm(site: int) -> Operator:
-    """The spin lowering operator. On a qubit it takes level 0 to level 1, as QuTiP's `sigmam`."""
+    """Return the spin lowering operator.
+
+    On a qubit it takes level 0 to level 1, as QuTiP's `sigmam` does.
+    """
     return single_factor("Sm", site)
 
 
 def destroy(site: int) -> Operator:
-    """The boson annihilation operator, cut at the site's dimension. On a qubit it equals `Sp`."""
+    """Return the boson annihilation operator, cut at the site's dimension.
+
+    The argument is the site, and not the dimension as in QuTiP. On a qubit it equals `Sp`.
+    """
     return single_factor("destroy", site)
 
 
 def create(site: int) -> Operator:
-    """The boson creation operator, cut at the site's dimension."""
+    """Return the boson creation operator, cut at the site's dimension."""
     return single_factor("create", site)
 
 
 def number(site: int) -> Operator:
-    """The boson number. Level k holds k bosons."""
+    """Return the boson number. Level k holds k bosons."""
     return single_factor("number", site)
 
 
 def fermion(site: int) -> Operator:
-    """The annihilator of a spinless fermion on a two-level site.
+    """Return the annihilator of a spinless fermion on a two-level site.
 
     Level 1 is occupied, so `number` counts it. It is `destroy(site)` times the Jordan–Wigner
     string: Z on every two-level site before this one.
@@ -79,7 +88,7 @@ def fermion(site: int) -> Operator:
 
 
 def named_matrix(name: str, dim: int) -> Array:
-    """The matrix of a named operator on a site of `dim` levels."""
+    """Return the matrix of a named operator on a site of `dim` levels."""
     if name in PAULI_NAMES:
         return 2 * named_matrix("S" + name.lower(), dim)
     levels = np.arange(dim, dtype=complex)
@@ -96,3 +105,27 @@ def named_matrix(name: str, dim: int) -> Array:
         "number": np.diag(levels),
     }
     return matrices[name]
+
+
+def with_strings(factors: Sequence[Factor], dims: Sequence[int]) -> Sequence[Factor]:
+    """Put a Jordan–Wigner string of Z in front of each fermion in a product of factors."""
+    fermions = [factor for factor in factors if factor.name in FERMION_NAMES]
+    if not fermions:
+        return factors
+    first = 0
+    if len(fermions) % 2 == 0:
+        # An even number of strings cancels before the first site that the product acts on.
+        first = min(min(factor.sites) for factor in factors)
+    expanded: list[Factor] = []
+    for factor in factors:
+        if factor.name in FERMION_NAMES:
+            # A site beyond the chain is refused later, with its own message.
+            string = range(first, min(factor.sites[0], len(dims)))
+            expanded += [_string_factor(site) for site in string if dims[site] == 2]
+        expanded.append(factor)
+    return expanded
+
+
+@cache
+def _string_factor(site: int) -> Factor:
+    return Factor("Z", (site,))

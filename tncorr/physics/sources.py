@@ -20,37 +20,38 @@ from tncorr.physics.superoperators import Superoperator
 
 PENDING = np.diag([0.0, 1.0])
 FIRE = np.array([[0.0, 0.0], [1.0, 0.0]])
-"""The ancilla's factors in the generator, as it acts forward in time."""
+"""These are the ancilla's factors in the generator, as it acts forward in time."""
 
 OPEN = np.array([[0.0], [1.0]])
 CLOSE = np.array([[1.0, 0.0]])
-"""Adding an ancilla that is pending, and keeping only the part in which it has fired. Forward in
-time, the transpose of each does the other's job."""
+"""Going backward, `OPEN` adds an ancilla in level 1, and `CLOSE` keeps only the part in level 0,
+on which the source has acted. Forward in time, the transpose of each does the other's job."""
 
 
 class Coupling(NamedTuple):
-    """amplitude(u) times an insertion, times a matrix on the ancilla."""
+    """A coupling is the term amplitude(u) · insertion ⊗ matrix, with the matrix on the ancilla."""
 
     insertion: Superoperator
     amplitude: float | Callable[[Array], Array]
     matrix: Array
 
     def amplitude_at(self, time: float) -> float:
-        amplitude = self.amplitude
-        return float(amplitude(np.array([time]))[0]) if callable(amplitude) else amplitude
+        if callable(self.amplitude):
+            return float(self.amplitude(np.array([time]))[0])
+        return self.amplitude
 
 
 class Source(NamedTuple):
-    """One ancilla, and the terms of the generator that act on it."""
+    """A source is one ancilla, with the terms of the generator that act on it."""
 
     couplings: tuple[Coupling, ...]
     own: Array
-    """The term that acts on the ancilla alone."""
+    """This term acts on the ancilla alone."""
     rate: float = 0.0
-    """How much faster than the model it makes things change."""
+    """The source adds this much to the rate at which the model changes a state."""
     commutes: bool = False
-    """Whether all its matrices commute, and it acts alone on a state. Gates can then be spread
-    along the chain, with the ancilla carried from one to the next."""
+    """This says that all its matrices commute, and that no other source acts on the same state.
+    Gates can then be spread along the chain, with the ancilla carried from one to the next."""
 
     @property
     def levels(self) -> int:
@@ -58,45 +59,53 @@ class Source(NamedTuple):
 
     @property
     def decay(self) -> float:
+        """Return the fastest rate at which a level of the ancilla changes by itself."""
         return float(np.abs(self.own.diagonal()).max())
 
     @property
     def sites(self) -> range:
+        """Return the range from the first to the last site that a coupling acts on."""
         extents = [coupling.insertion.extent for coupling in self.couplings]
-        return range(min(e.start for e in extents), max(e.stop for e in extents))
+        start = min(extent.start for extent in extents)
+        stop = max(extent.stop for extent in extents)
+        return range(start, stop)
 
     @property
     def host(self) -> int:
+        """Return the site on which the ancilla is stored."""
         return self.sites.start
 
     @property
     def width(self) -> int:
-        """The most sites that one term spans, with the host if the ancilla must stay there."""
+        """Return the most sites that one term spans, with the host if the ancilla stays there."""
         if self.levels == 1 or self.commutes:
             return max(coupling.insertion.width for coupling in self.couplings)
         return len(self.sites)
 
     def is_carried(self, gate_width: int) -> bool:
+        """Tell whether the ancilla must travel from gate to gate, since none spans the source."""
         return self.commutes and self.levels > 1 and len(self.sites) > gate_width
 
     @property
     def varies(self) -> bool:
+        """Tell whether an amplitude depends on time."""
         return any(callable(coupling.amplitude) for coupling in self.couplings)
 
     @property
     def driven(self) -> bool:
+        """Tell whether an amplitude or an insertion depends on time."""
         return self.varies or any(coupling.insertion.driven for coupling in self.couplings)
 
 
 def levels_on(site: int, sources: Sequence[Source]) -> int:
-    """The joint dimension of the ancillas that a site hosts."""
+    """Return the joint dimension of the ancillas that a site hosts."""
     return math.prod(
         source.levels for source in sources if source.levels > 1 and source.host == site
     )
 
 
 def on_ancilla(matrix: Array, index: int, sources: Sequence[Source]) -> Array:
-    """A matrix on one source's ancilla, as a matrix on all the ancillas of its host."""
+    """Extend a matrix on the ancilla of `sources[index]` to all the ancillas of its host."""
     host = sources[index].host
     before = levels_on(host, sources[:index])
     after = levels_on(host, sources[index + 1 :])

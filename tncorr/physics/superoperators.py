@@ -29,12 +29,12 @@ from tncorr.physics.terms import (
 
 Kind = Literal["commutator", "dissipator", "jump", "product"]
 T = TypeVar("T")
-_SHORT = 4
-"""A product of up to so many factors is not searched for strings."""
+_SHORT_PRODUCT = 4
+"""A product of up to so many factors is not searched for Jordan–Wigner strings."""
 
 
 class Channel(NamedTuple):
-    """The Hermiticity-preserving part, ½(Mρ + (Mρ)†), of drives(t) times one map M:
+    """A channel is the Hermiticity-preserving part ½(Mρ + (Mρ)†) of drives(t) times a map M:
 
     commutator   Mρ = −i[a, ρ]
     dissipator   Mρ = aρb† − ½{b†a, ρ}
@@ -49,23 +49,25 @@ class Channel(NamedTuple):
 
     @property
     def sites(self) -> list[int]:
-        return sorted({s for term in self.a + self.b for block in term.blocks for s in block.sites})
+        blocks = [block for term in self.a + self.b for block in term.blocks]
+        return sorted({site for block in blocks for site in block.sites})
 
     def times(self, factor: complex) -> "Channel":
-        """The channel with a number in place of its drives."""
+        """Return the channel with a number in place of its drives."""
         return Channel(self.kind, scaled(self.a, factor), self.b)
 
     def shifted(self, sites: int, factor: float = 1.0) -> "Channel":
-        """The channel so many sites further on, times a factor."""
+        """Return the channel so many sites further on, times a factor."""
         a = shifted(self.a, sites, factor)
         b = shifted(self.b, sites)
         return Channel(self.kind, a, b, self.drives)
 
 
 class Incidence(NamedTuple):
-    """One entry for each site that a channel changes, with a bound on how fast, drives aside.
+    """The three arrays have one entry for each pair of a channel and a site that it changes.
 
-    The sites that a Jordan–Wigner string only passes are left out.
+    The rates bound how fast it does so, without its drives. The sites that a Jordan–Wigner
+    string only passes are left out.
     """
 
     channels: Array
@@ -76,7 +78,7 @@ class Incidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Superoperator:
-    """A sum of channels on a chain."""
+    """A superoperator is a sum of channels on a chain."""
 
     dims: tuple[int, ...]
     channels: tuple[Channel, ...]
@@ -87,48 +89,52 @@ class Superoperator:
 
     @cached_property
     def spans(self) -> Array:
-        """The first and last site of each channel; a multiple of the identity borrows a site."""
+        """Return the first and the last site of each channel, in the shape (channel, 2).
+
+        A multiple of the identity has no site, so it borrows one from another channel.
+        """
         supports = [channel.sites for channel in self.channels]
-        spare = next((sites[:1] for sites in supports if sites), [0])
-        supports = [sites or spare for sites in supports]
-        return np.array([(sites[0], sites[-1]) for sites in supports], dtype=int).reshape(-1, 2)
+        borrowed = next((sites[0] for sites in supports if sites), 0)
+        ends = [(sites[0], sites[-1]) if sites else (borrowed, borrowed) for sites in supports]
+        return np.array(ends, dtype=int).reshape(-1, 2)
 
     @cached_property
     def extent(self) -> range:
+        """Return the range from the first to the last site of all the channels."""
         return range(int(self.spans.min()), int(self.spans.max()) + 1)
 
     @cached_property
     def incidence(self) -> Incidence:
-        found = defaultdict[tuple[int, int], float](float)
+        """Return which channel changes which site, and how fast."""
+        rate_of: dict[tuple[int, int], float] = defaultdict(float)
         has_strings = False
-        for index, (kind, a, b, _) in enumerate(self.channels):
-            for terms, partner in [(a, norm_bound(b)), (b, norm_bound(a))] if b else [(a, 2.0)]:
-                for term in terms:
-                    sites = [*term.sites]
-                    rate = term.norm * partner
-                    if kind == "commutator" and all(m.is_nonnegative for _, m in term.blocks):
-                        rate /= 2  # Its levels span one norm, and not two.
-                    if len(term.blocks) > _SHORT:
-                        sites = without_strings(term, self.dims)
-                        has_strings |= len(sites) < len(term.sites)
-                    for site in set(sites):
-                        found[index, site] += rate
-        channels, changed = np.array(list(found), dtype=int).reshape(-1, 2).T
-        return Incidence(channels, changed, np.array(list(found.values())), has_strings)
+        for index, channel in enumerate(self.channels):
+            for term, rate in _term_rates(channel):
+                sites: Sequence[int] = term.sites
+                if len(term.blocks) > _SHORT_PRODUCT:
+                    sites = without_strings(term, self.dims)
+                    has_strings |= len(sites) < len(term.sites)
+                for site in set(sites):
+                    rate_of[index, site] += rate
+        pairs = np.array(list(rate_of), dtype=int).reshape(-1, 2)
+        rates = np.array(list(rate_of.values()))
+        return Incidence(pairs[:, 0], pairs[:, 1], rates, has_strings)
 
     @cached_property
     def rates(self) -> dict[Drives, Array]:
-        """A bound on how fast each site is changed, for each time dependence."""
-        (channels, sites, rates, _) = self.incidence
-        groups = dict[Drives, int]({(): 0})
-        group = np.array([groups.setdefault(c.drives, len(groups)) for c in self.channels], int)
-        table = np.zeros((len(groups), len(self.dims)))
-        np.add.at(table, (group[channels], sites), rates)
-        return dict(zip(groups, table, strict=True))
+        """Bound how fast each site is changed, separately for each product of drives."""
+        row_of: dict[Drives, int] = {(): 0}
+        for channel in self.channels:
+            row_of.setdefault(channel.drives, len(row_of))
+        rows = np.array([row_of[channel.drives] for channel in self.channels], dtype=int)
+        incidence = self.incidence
+        table = np.zeros((len(row_of), len(self.dims)))
+        np.add.at(table, (rows[incidence.channels], incidence.sites), incidence.rates)
+        return dict(zip(row_of, table, strict=True))
 
     @cached_property
     def width(self) -> int:
-        """The most sites that one channel spans."""
+        """Return the most sites that one channel spans."""
         return int(np.diff(self.spans).max(initial=0)) + 1
 
     @cached_property
@@ -137,34 +143,37 @@ class Superoperator:
 
     @cached_property
     def dissipative(self) -> Array:
-        """Which channels are dissipators."""
+        """Tell for each channel whether it is a dissipator."""
         return np.array([channel.kind == "dissipator" for channel in self.channels], dtype=bool)
 
     @cached_property
     def channel_rates(self) -> Array:
-        """A bound on how fast each channel changes any one site, without its drives."""
+        """Bound how fast each channel changes any one site, without its drives."""
         rates = np.zeros(len(self.channels))
         np.maximum.at(rates, self.incidence.channels, self.incidence.rates)
         return rates
 
     @property
     def slowest_damping(self) -> float:
-        """The smallest rate among the dissipators without their drives; infinity for none."""
+        """Return the smallest rate of a dissipator without its drives, or infinity if none."""
         return float(self.channel_rates[self.dissipative].min(initial=np.inf))
 
     def peaks(self, peak: Callable[[Drives], float]) -> Array:
-        """The factor that its drives put on each channel's rate. A drive may carry the unit."""
+        """Return the factor that its drives put on each channel's rate.
+
+        It may be far from 1, since the user may write a term's whole strength into its drive.
+        """
         if not self.driven:
             return np.ones(len(self.channels))
         return np.array([peak(channel.drives) for channel in self.channels])
 
     def dampings(self, peak: Callable[[Drives], float]) -> Array:
-        """The rates of the dissipators that act, at the peaks of their drives."""
+        """Return the rates of the dissipators that act, at the peaks of their drives."""
         rates = (self.channel_rates * self.peaks(peak))[self.dissipative]
         return np.asarray(rates[rates > 0])
 
     def relabelled(self, position: Sequence[int]) -> "Superoperator":
-        """The same map with each site moved to `position[site]`."""
+        """Return the same map with each site moved to `position[site]`."""
         dims = tuple(dim for _, dim in sorted(zip(position, self.dims, strict=True)))
         channels = (
             Channel(kind, relabelled(a, position), relabelled(b, position), drives)
@@ -173,17 +182,34 @@ class Superoperator:
         return Superoperator(dims, tuple(channels))
 
     def only(self, chosen: Array) -> "Superoperator":
-        """The sum of the channels that a mask selects."""
+        """Return the sum of the channels that a mask selects."""
         return Superoperator(self.dims, tuple(compress(self.channels, chosen.tolist())))
 
 
+def _term_rates(channel: Channel) -> list[tuple[Term, float]]:
+    """Pair each term of a channel with a bound on how fast it changes a state."""
+    if channel.b:
+        norm_a = norm_bound(channel.a)
+        norm_b = norm_bound(channel.b)
+        left = [(term, term.norm * norm_b) for term in channel.a]
+        right = [(term, term.norm * norm_a) for term in channel.b]
+        return left + right
+    rates = []
+    for term in channel.a:
+        rate = 2 * term.norm
+        if channel.kind == "commutator" and all(matrix.is_nonnegative for _, matrix in term.blocks):
+            rate = term.norm  # Its eigenvalues span one norm, and not two.
+        rates.append((term, rate))
+    return rates
+
+
 def norm_bound(terms: Terms) -> float:
-    """A bound on the norm of a sum, without its drives."""
+    """Bound the norm of a sum, without its drives."""
     return sum(term.norm for term in terms)
 
 
 def lindbladian(dims: Sequence[int], hamiltonian: Terms, jumps: Iterable[Terms]) -> Superoperator:
-    """ρ ↦ −i[H, ρ] + Σ D[jump]ρ."""
+    """Return ρ ↦ −i[H, ρ] + Σ D[jump]ρ. Terms of H with equal sites and drives share a channel."""
     groups: dict[tuple[tuple[int, ...], Drives], list[Term]] = defaultdict(list)
     for term in hamiltonian:
         if term.blocks:
@@ -192,53 +218,67 @@ def lindbladian(dims: Sequence[int], hamiltonian: Terms, jumps: Iterable[Terms])
     for jump in jumps:
         channels += [channel for channel in two_sided("dissipator", jump) if channel.sites]
     generator = Superoperator(tuple(dims), tuple(channels))
-    # Worked out with the model, so that a local question to a long chain stays cheap.
+    # These are cached with the model, so that a local question to a long chain stays cheap.
     _ = generator.spans, generator.rates, generator.channel_rates, generator.dissipative
     return generator
 
 
 def two_sided(kind: Kind, c: Terms) -> list[Channel]:
-    """The channels of D[c] or of ρ ↦ cρc†."""
+    """Return the channels of D[c] or of ρ ↦ cρc†, one for each pair of time dependences in c."""
     groups = by_drives(c).items()
     return [
-        Channel(kind, a, b, left + conjugates(right)) for left, a in groups for right, b in groups
+        Channel(kind, a, b, a_drives + conjugates(b_drives))
+        for a_drives, a in groups
+        for b_drives, b in groups
     ]
 
 
 def one_sided(a: Terms) -> list[Channel]:
-    """The channels of ρ ↦ ½(aρ + ρa†)."""
+    """Return the channels of ρ ↦ ½(aρ + ρa†)."""
     return [Channel("product", terms, (), drives) for drives, terms in by_drives(a).items()]
 
 
 def left_factor(channel: Channel) -> Terms:
-    """G such that the channel is the Hermiticity-preserving part of Gρ + aρb†."""
+    """Return G such that the channel is the Hermiticity-preserving part of Gρ + aρb†."""
     if channel.kind == "product":
         return channel.a
     if channel.kind == "commutator":
-        half = channel.a
-        factor = -1j
-    elif channel.kind == "dissipator":
-        half = product(tuple(term.dag() for term in channel.b), channel.a)
-        factor = -0.5 + 0j
-    else:
-        return ()
-    return scaled(collect([*half, *(term.dag() for term in half)]), factor)
+        return scaled(_plus_adjoint(channel.a), -1j)
+    if channel.kind == "dissipator":
+        b_adjoint = tuple(term.dag() for term in channel.b)
+        return scaled(_plus_adjoint(product(b_adjoint, channel.a)), -0.5 + 0j)
+    return ()
+
+
+def _plus_adjoint(terms: Terms) -> Terms:
+    return collect([*terms, *(term.dag() for term in terms)])
+
+
+class DrivenPart(NamedTuple, Generic[T]):
+    """The channels that share the drive z(t) add up to Re z · real + Im z · imaginary."""
+
+    drives: Drives
+    real: T
+    imaginary: T
 
 
 class Realised(Generic[T]):
-    """A superoperator as real matrices or MPOs: a static one, and two for each drive.
+    """Hold a superoperator as real matrices or MPOs: a static one, and two for each drive.
 
     A channel is real-linear in its drive z, so it is Re z times its value at z = 1 plus
-    Im z times its value at z = i.
+    Im z times its value at z = i. `realise` turns a list of static channels into one matrix or MPO.
     """
 
     def __init__(self, channels: Iterable[Channel], realise: Callable[[list[Channel]], T]) -> None:
-        groups = _by_drives(channels)
-        self.static = realise(groups.pop(()))
-        self.modulated: list[tuple[Drives, T, T]] = [
-            (drives, realise([c.times(1) for c in group]), realise([c.times(1j) for c in group]))
-            for drives, group in groups.items()
-        ]
+        groups: dict[Drives, list[Channel]] = defaultdict(list)
+        for channel in channels:
+            groups[channel.drives].append(channel)
+        self.static = realise(groups.pop((), []))
+        self.modulated: list[DrivenPart[T]] = []
+        for drives, group in groups.items():
+            real = realise([channel.times(1) for channel in group])
+            imaginary = realise([channel.times(1j) for channel in group])
+            self.modulated.append(DrivenPart(drives, real, imaginary))
 
     @property
     def driven(self) -> bool:
@@ -246,19 +286,19 @@ class Realised(Generic[T]):
 
     @property
     def parts(self) -> list[T]:
-        return [self.static, *(part for entry in self.modulated for part in entry[1:])]
+        """List the static part, and then the real and the imaginary part of each drive."""
+        parts = [self.static]
+        for driven in self.modulated:
+            parts += [driven.real, driven.imaginary]
+        return parts
 
     def corrections(self, time: float) -> list[tuple[float, T]]:
-        """The coefficients and parts to add to the static one at this time."""
-        parts = []
-        for drives, real_part, imaginary_part in self.modulated:
+        """Return the parts to add to the static one at this time, each after its coefficient."""
+        corrections = []
+        for drives, real, imaginary in self.modulated:
             z = product_at(drives, time)
-            parts += [(z.real, real_part), (z.imag, imaginary_part)]
-        return [part for part in parts if part[0]]
-
-
-def _by_drives(channels: Iterable[Channel]) -> dict[Drives, list[Channel]]:
-    groups: dict[Drives, list[Channel]] = {(): []}
-    for channel in channels:
-        groups.setdefault(channel.drives, []).append(channel)
-    return groups
+            if z.real:
+                corrections.append((z.real, real))
+            if z.imag:
+                corrections.append((z.imag, imaginary))
+        return corrections

@@ -10,12 +10,16 @@ import numpy as np
 
 from tncorr.common.arrays import Array, frozen, kron
 from tncorr.physics.functions import Drives, conjugates
-from tncorr.physics.named import FERMION_NAMES, PAULI_NAMES, named_matrix
+from tncorr.physics.named import FERMION_NAMES, PAULI_NAMES, named_matrix, with_strings
 from tncorr.physics.operators import Factor, Operator, monomials
+
+_LARGEST_EXACT_NORM = 256
+_LARGEST_CACHED_PRODUCT = 16
+"""These two count the rows of a matrix."""
 
 
 class Matrix:
-    """A matrix on sites of the given dimensions that compares by value, so it can key a cache."""
+    """A matrix on sites of the given dimensions compares by value here, so it can key a cache."""
 
     def __init__(self, array: Array, dims: tuple[int, ...]) -> None:
         # Adding zero turns −0.0 into 0.0, which has other bytes.
@@ -25,8 +29,8 @@ class Matrix:
 
     @cached_property
     def norm(self) -> float:
-        """The spectral norm, or for a large matrix a bound on it."""
-        if len(self.array) <= 256:
+        """Return the spectral norm, or for a large matrix a bound on it."""
+        if len(self.array) <= _LARGEST_EXACT_NORM:
             return float(np.linalg.norm(self.array, 2))
         return math.sqrt(np.linalg.norm(self.array, 1) * np.linalg.norm(self.array, np.inf))
 
@@ -36,8 +40,9 @@ class Matrix:
 
     @cached_property
     def is_nonnegative(self) -> bool:
-        """Whether it is diagonal with no entry below zero, as occupations and projectors are."""
-        return np.array_equal(self.array, np.diag(self.array.diagonal().real.clip(0)))
+        """Tell whether it is diagonal with no entry below zero, as an occupation is."""
+        nonnegative_diagonal = self.array.diagonal().real.clip(0)
+        return np.array_equal(self.array, np.diag(nonnegative_diagonal))
 
     @cached_property
     def is_identity(self) -> bool:
@@ -45,6 +50,7 @@ class Matrix:
 
     @cached_property
     def adjoint(self) -> "Matrix":
+        """Return the adjoint, which is this very object if the matrix is Hermitian."""
         other = Matrix(self.array.conj().T, self.dims)
         return self if other == self else other
 
@@ -65,14 +71,14 @@ class Matrix:
 
 
 class Block(NamedTuple):
-    """A matrix on ascending sites."""
+    """A block is a matrix on ascending sites."""
 
     sites: tuple[int, ...]
     matrix: Matrix
 
 
 class Term(NamedTuple):
-    """coefficient · drives(t) · the tensor product of blocks, which share no site."""
+    """A term is coefficient · drives(t) · the tensor product of blocks that share no site."""
 
     coefficient: complex
     blocks: tuple[Block, ...] = ()
@@ -84,7 +90,7 @@ class Term(NamedTuple):
 
     @property
     def norm(self) -> float:
-        """The norm without the drives."""
+        """Return the norm without the drives."""
         return abs(self.coefficient) * math.prod([block.matrix.norm for block in self.blocks])
 
     def dag(self) -> "Term":
@@ -97,11 +103,12 @@ Terms = tuple[Term, ...]
 
 def resolve(operator: Operator, dims: Sequence[int], name: str) -> Terms:
     """Turn symbols into matrices, checking each against the chain; like terms are added."""
-    block = cache(partial(_block, dims=dims, name=name))
-    collected = collect(
-        Term(coefficient, multiply(map(block, _with_strings(factors, dims))), drives)
-        for coefficient, factors, drives in monomials(operator)
-    )
+    block_of = cache(partial(_block, dims=dims, name=name))
+    terms = []
+    for coefficient, factors, drives in monomials(operator):
+        blocks = map(block_of, with_strings(factors, dims))
+        terms.append(Term(coefficient, multiply(blocks), drives))
+    collected = collect(terms)
     if not all(math.isfinite(term.norm) for term in collected):
         raise ValueError(f"{name} overflows: choose units in which its coefficients are smaller")
     return collected
@@ -120,26 +127,32 @@ def collect(terms: Iterable[Term]) -> Terms:
 
 
 def multiply(blocks: Iterable[Block]) -> tuple[Block, ...]:
-    """The product of blocks, left to right, as blocks that share no site."""
-    on_site: dict[int, Block] = {}
+    """Multiply blocks from left to right, and return the product as blocks that share no site."""
+    block_on: dict[int, Block] = {}
     for block in blocks:
-        sites, matrix = block
-        if on_site.keys().isdisjoint(sites):
-            on_site.update(dict.fromkeys(sites, block) if sites[1:] else {sites[0]: block})
+        if block_on.keys().isdisjoint(block.sites):
+            for site in block.sites:
+                block_on[site] = block
             continue
-        if (known := on_site.get(sites[0])) and known.sites == sites and len(matrix.array) <= 16:
-            block = Block(sites, _small_product(known.matrix, matrix))
-        else:
-            touched = sorted({on_site[site] for site in sites if site in on_site})
-            dims = dimensions_of([*touched, block])
-            array = embed(touched, dims) @ embed([block], dims)
-            block = Block(tuple(dims), Matrix(array, tuple(dims.values())))
-        for site in block.sites:
-            on_site[site] = block
-            # So that two Jordan–Wigner strings cancel.
-            if block.matrix.is_identity:
-                del on_site[site]
-    return tuple([block for site, block in sorted(on_site.items()) if site == block.sites[0]])
+        merged = _multiply_overlapping(block_on, block)
+        for site in merged.sites:
+            block_on[site] = merged
+            # An identity is dropped, so that two Jordan–Wigner strings cancel.
+            if merged.matrix.is_identity:
+                del block_on[site]
+    return tuple([block for site, block in sorted(block_on.items()) if site == block.sites[0]])
+
+
+def _multiply_overlapping(block_on: dict[int, Block], right: Block) -> Block:
+    """Multiply the blocks that share a site with `right` by it, giving one block."""
+    left = block_on.get(right.sites[0])
+    is_small = len(right.matrix.array) <= _LARGEST_CACHED_PRODUCT
+    if left is not None and left.sites == right.sites and is_small:
+        return Block(right.sites, _cached_product(left.matrix, right.matrix))
+    overlapping = sorted({block_on[site] for site in right.sites if site in block_on})
+    dims = dimensions_of([*overlapping, right])
+    array = embed(overlapping, dims) @ embed([right], dims)
+    return Block(tuple(dims), Matrix(array, tuple(dims.values())))
 
 
 def product(left: Terms, right: Terms) -> Terms:
@@ -151,23 +164,26 @@ def product(left: Terms, right: Terms) -> Terms:
 
 
 def dimensions_of(blocks: Iterable[Block]) -> dict[int, int]:
-    """The dimension of each site that the blocks touch, in ascending order of sites."""
-    pairs = (zip(block.sites, block.matrix.dims, strict=True) for block in blocks)
-    return dict(sorted(pair for group in pairs for pair in group))
+    """Return the dimension of each site that the blocks touch, in ascending order of sites."""
+    dims: dict[int, int] = {}
+    for sites, matrix in blocks:
+        dims.update(zip(sites, matrix.dims, strict=True))
+    return dict(sorted(dims.items()))
 
 
 def embed(blocks: Sequence[Block], dims: dict[int, int]) -> Array:
-    """The dense tensor product of blocks on the sites of `dims`, identity elsewhere."""
+    """Return the dense tensor product of blocks, with the identity on the other sites of `dims`."""
     order = [site for block in blocks for site in block.sites]
     idle = [site for site in dims if site not in order]
     array = np.eye(math.prod([dims[site] for site in idle]), dtype=complex)
     for block in reversed(blocks):
         array = kron(block.matrix.array, array)
-    return ascending(array, order + idle, [dims[site] for site in order + idle])
+    sites = order + idle
+    return ascending(array, sites, [dims[site] for site in sites])
 
 
 def dense_sum(terms: Iterable[Term], dims: dict[int, int]) -> Array:
-    """The dense sum of terms on the sites of `dims`, without their drives."""
+    """Return the dense sum of terms on the sites of `dims`, without their drives."""
     size = math.prod(dims.values())
     total = np.zeros((size, size), dtype=complex)
     for term in terms:
@@ -176,51 +192,47 @@ def dense_sum(terms: Iterable[Term], dims: dict[int, int]) -> Array:
 
 
 def scaled(terms: Terms, factor: complex) -> Terms:
-    return tuple(Term(factor * t.coefficient, t.blocks, t.drives) for t in terms)
+    return tuple(Term(factor * term.coefficient, term.blocks, term.drives) for term in terms)
 
 
 def shifted(terms: Terms, step: int, factor: float = 1.0) -> Terms:
-    """Static terms so many sites further on, times a factor."""
-    return tuple(
-        Term(
-            factor * term.coefficient,
-            tuple(Block(tuple(s + step for s in sites), matrix) for sites, matrix in term.blocks),
-        )
-        for term in terms
-    )
+    """Return static terms moved `step` sites further on, times a factor."""
+
+    def moved(block: Block) -> Block:
+        return Block(tuple(site + step for site in block.sites), block.matrix)
+
+    return tuple(Term(factor * term.coefficient, tuple(map(moved, term.blocks))) for term in terms)
 
 
 def relabelled(terms: Terms, position: Sequence[int]) -> Terms:
-    """Static terms with each site moved to `position[site]`."""
+    """Return static terms with each site moved to `position[site]`."""
 
     def moved(block: Block) -> Block:
-        sites = [position[site] for site in block.sites]
-        matrix = block.matrix
-        if len(sites) > 1:
-            dims = tuple(dim for _, dim in sorted(zip(sites, matrix.dims, strict=True)))
-            matrix = Matrix(ascending(matrix.array, sites, matrix.dims), dims)
-        return Block(tuple(sorted(sites)), matrix)
+        return _sorted_block([position[site] for site in block.sites], block.matrix)
 
     return tuple(Term(term.coefficient, tuple(sorted(map(moved, term.blocks)))) for term in terms)
 
 
 def without_strings(term: Term, dims: Sequence[int]) -> list[int]:
-    """A term's sites, but for the inside of any string of Z that passes the two-level sites.
+    """Return a term's sites, without the inside of any string of Z over the two-level sites.
 
-    An operator of even fermion parity that lies between two of those commutes with the term.
+    An operator of even fermion parity that lies inside such a string commutes with the term.
     """
-    string = {sites[0] for sites, matrix in term.blocks if matrix == _named("Z", 2)}
-    kept = [site for site in term.sites if site not in string]
-    if string:
+    z_sites = {sites[0] for sites, matrix in term.blocks if matrix == _named("Z", 2)}
+    kept = [site for site in term.sites if site not in z_sites]
+    if z_sites:
+        covered = set(term.sites)
         modes = [site for site, dim in enumerate(dims) if dim == 2]
-        covered = string.union(kept)
-        for pair in pairwise(modes):
-            kept += [] if covered.issuperset(pair) else string.intersection(pair)
-    return kept or list(term.sites[:1])
+        for neighbours in pairwise(modes):
+            # A Z whose neighbouring mode is not part of the term ends a string.
+            if not covered.issuperset(neighbours):
+                kept += z_sites.intersection(neighbours)
+    # A string over the whole chain has no end, but must still belong to some site.
+    return kept if kept else list(term.sites[:1])
 
 
 def by_drives(terms: Terms) -> dict[Drives, Terms]:
-    """The terms that share each time dependence, stripped of it."""
+    """Group the terms by their time dependence, and strip them of it."""
     groups: dict[Drives, list[Term]] = {}
     for term in terms:
         groups.setdefault(term.drives, []).append(Term(term.coefficient, term.blocks))
@@ -228,7 +240,7 @@ def by_drives(terms: Terms) -> dict[Drives, Terms]:
 
 
 def ascending(array: Array, sites: Sequence[int], dims: Sequence[int]) -> Array:
-    """A matrix on these sites, with its Kronecker factors sorted."""
+    """Reorder the Kronecker factors of a matrix on these sites, so that the sites ascend."""
     order = sorted(range(len(sites)), key=sites.__getitem__)
     if order == list(range(len(sites))):
         return array
@@ -236,8 +248,17 @@ def ascending(array: Array, sites: Sequence[int], dims: Sequence[int]) -> Array:
     return array.reshape(*dims, *dims).transpose(axes).reshape(array.shape)
 
 
+def _sorted_block(sites: Sequence[int], matrix: Matrix) -> Block:
+    """Return the block of a matrix whose sites come in any order."""
+    ordered = sorted(sites)
+    if ordered != list(sites):
+        dims = tuple(dim for _, dim in sorted(zip(sites, matrix.dims, strict=True)))
+        matrix = Matrix(ascending(matrix.array, sites, matrix.dims), dims)
+    return Block(tuple(ordered), matrix)
+
+
 @lru_cache(maxsize=256)
-def _small_product(left: Matrix, right: Matrix) -> Matrix:
+def _cached_product(left: Matrix, right: Matrix) -> Matrix:
     return Matrix(left.array @ right.array, left.dims)
 
 
@@ -246,48 +267,42 @@ def _named(name: str, dim: int) -> Matrix:
     return Matrix(named_matrix(name, dim), (dim,))
 
 
-def _with_strings(factors: Sequence[Factor], dims: Sequence[int]) -> Sequence[Factor]:
-    """The factors, each fermion after its Jordan–Wigner string."""
-    if not (fermions := [factor for factor in factors if factor.name in FERMION_NAMES]):
-        return factors
-    # An even number of strings cancels before the first site that the product acts on.
-    first = 0 if len(fermions) % 2 else min(min(factor.sites) for factor in factors)
-    expanded = []
-    for factor in factors:
-        string = range(len(dims))[first : factor.sites[0] * (factor in fermions)]
-        expanded += [*(_string_factor(site) for site in string if dims[site] == 2), factor]
-    return expanded
-
-
-@cache
-def _string_factor(site: int) -> Factor:
-    return Factor("Z", (site,))
-
-
 def _block(factor: Factor, dims: Sequence[int], name: str) -> Block:
-    if max(factor.sites) >= len(dims):
-        raise ValueError(
-            f"{name} holds {factor}, but site {max(factor.sites)} is out of range: "
-            f"the sites are 0 to {len(dims) - 1}"
-        )
+    """Return a factor's matrix on this chain. `name` says where the user gave the factor."""
+    if mismatch := _mismatch(factor, dims):
+        raise ValueError(f"{name} holds {factor}, {mismatch}")
     local = tuple(dims[site] for site in factor.sites)
-    if factor.matrix is None:
-        if factor.name in PAULI_NAMES and local != (2,):
-            raise ValueError(
-                f"{name} holds {factor}, but that site has dimension {local[0]} and Pauli "
-                f"matrices need 2: use S{factor.name.lower()}() or op()"
-            )
-        if factor.name in FERMION_NAMES and local != (2,):
-            raise ValueError(
-                f"{name} holds {factor}, but that site has dimension {local[0]} and a fermion "
-                "needs 2: give each spin state a site of its own"
-            )
-        return Block(factor.sites, _named(FERMION_NAMES.get(factor.name, factor.name), local[0]))
-    if len(factor.matrix) != math.prod(local) or factor.dims not in (None, local):
-        raise ValueError(
-            f"{name} holds {factor}, of dimensions {list(factor.dims or [len(factor.matrix)])}, "
-            f"but those sites have dimensions {list(local)}: change the matrix or the sites"
+    if factor.matrix is not None:
+        return _sorted_block(factor.sites, Matrix(factor.matrix, local))
+    on_own_site = FERMION_NAMES.get(factor.name, factor.name)
+    return Block(factor.sites, _named(on_own_site, local[0]))
+
+
+def _mismatch(factor: Factor, dims: Sequence[int]) -> str | None:
+    """Say why a factor does not fit the chain, or return None if it does."""
+    last = max(factor.sites)
+    if last >= len(dims):
+        message = f"but site {last} is out of range: the sites are 0 to {len(dims) - 1}"
+        if factor.name in ("destroy", "create", "number"):
+            message += ". The argument is the site; the numbers of levels go in Model([…])"
+        return message
+    local = tuple(dims[site] for site in factor.sites)
+    if factor.name in PAULI_NAMES and local != (2,):
+        return (
+            f"but that site has dimension {local[0]} and Pauli matrices need 2: "
+            f"use S{factor.name.lower()}() or op()"
         )
-    sites = tuple(sorted(factor.sites))
-    array = ascending(factor.matrix, factor.sites, local)
-    return Block(sites, Matrix(array, tuple(dims[site] for site in sites)))
+    if factor.name in FERMION_NAMES and local != (2,):
+        return (
+            f"but that site has dimension {local[0]} and a fermion needs 2: "
+            "give each spin state a site of its own"
+        )
+    if factor.matrix is None:
+        return None
+    if len(factor.matrix) != math.prod(local) or factor.dims not in (None, local):
+        stated = [len(factor.matrix)] if factor.dims is None else list(factor.dims)
+        return (
+            f"of dimensions {stated}, but those sites have dimensions {list(local)}: give op() "
+            "one site for each factor of a tensor product, or give Model these dimensions"
+        )
+    return None

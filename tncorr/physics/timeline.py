@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,60 +17,98 @@ from tncorr.numerics.scan import Scan, scan
 from tncorr.numerics.smoothness import DEGREE, MAX_PIECES, Pieces, TooRough, smooth_pieces, turn
 from tncorr.physics.functions import Drive, Drives
 from tncorr.physics.hermiticity import first_non_hermitian_time
-from tncorr.physics.model import Model, compiled
+from tncorr.physics.model import Compiled, Model, compiled
 
 _FEW_PIECES = 128
-"""Fitting more costs as much as looking for a period."""
+"""Fitting more pieces costs as much as looking for a period."""
+_PIECES_AT_POLE = 1000
+"""So many pieces are enough to close in on one pole."""
 _TOLERANCE = 1e-11
-_PERIODS_CHECKED = 3, 3000
+_PERIODS_CHECKED = (3, 3000)
+"""A scan of a few periods shows narrow features, and one of many shows a slow drift."""
+
+
+class PeriodInterval(NamedTuple):
+    """An interval within one period lies inside a timeline's edges once `shift` is subtracted."""
+
+    start: float
+    stop: float
+    shift: float
+
+
+class SmoothInterval(NamedTuple):
+    """Every drive is smooth on such an interval, and the model changes at most at `rate`."""
+
+    start: float
+    stop: float
+    rate: float
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Pieces of time on which every drive is smooth. They end with a cycle's first period."""
+    """Time is cut into pieces on which every drive is smooth.
+
+    If the drives follow a cycle, the pieces end with its first period.
+    """
 
     rates: Array
-    """On each piece, a bound on the Lindbladian's rate at one site plus the drives' own."""
+    """On each piece, this bounds the Lindbladian's rate at one site plus the drives' frequency."""
     edges: Array = field(default_factory=lambda: np.array([-math.inf, math.inf]))
     constant: Array = field(default_factory=lambda: np.ones(1, dtype=bool))
-    """Whether no drive varies on each piece."""
+    """This marks the pieces on which no drive varies."""
     drives: Mapping[Drive, Pieces] = field(default_factory=dict)
     cycle: Cycle | None = None
     error: float = 0.0
-    """What the drives' polynomials can miss of an evolution."""
+    """Replacing the drives by their polynomials changes an evolution by at most this much."""
     scaled_duration: float = 0.0
-    """How many radians are covered while a drive varies, or in a cycle."""
+    """This is ∫ rate dt over the times at which a drive varies or repeats."""
 
     def peak(self, drives: Drives) -> float:
-        """A bound on the modulus of a product of drives."""
+        """Return a bound on the modulus of a product of drives."""
         return float(np.prod([self.drives[drive].peaks.max() for drive in drives]))
 
     def rate_at(self, time: float) -> float:
         return float(self.rates[self.edges[1:-1].searchsorted(time)])
 
-    def periods(self, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
-        """The way from start to stop as (from, to, shift): less the shift, within `edges`."""
-        if (cycle := self.cycle) is None:
-            yield start, stop, 0.0
+    def periods(self, start: float, stop: float) -> Iterator[PeriodInterval]:
+        """Cut the way from start to stop, in either direction, wherever a period ends."""
+        cycle = self.cycle
+        if cycle is None:
+            yield PeriodInterval(start, stop, 0.0)
             return
-        first = cycle.count_to(start)
+        forward = start <= stop
         last = cycle.count_to(stop)
-        sign = 1 if start <= stop else -1
-        for index in range(first, last + sign, sign):
-            end = stop if index == last else cycle.start + (index + (sign > 0)) * cycle.period
-            yield start, end, index * cycle.period
+        for index in range(cycle.count_to(start), last, 1 if forward else -1):
+            boundary = index + 1 if forward else index
+            end = cycle.start + boundary * cycle.period
+            yield PeriodInterval(start, end, index * cycle.period)
             start = end
+        yield PeriodInterval(start, stop, last * cycle.period)
 
-    def stretches(self, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
-        """The way from start to stop, in either direction, as (from, to, rate) on each piece."""
-        cuts = self.edges[1:-1]
+    def stretches(self, start: float, stop: float) -> Iterator[SmoothInterval]:
+        """Cut the way from start to stop, in either direction, wherever a piece ends."""
+        inner_edges = self.edges[1:-1]
+        # Shifting an edge by whole periods may leave an interval that is mere rounding.
+        resolution = 4 * EPSILON if self.drives else 0.0
         for begin, end, shift in self.periods(start, stop):
             low, high = sorted((begin, end))
-            inside = cuts[cuts.searchsorted(low - shift, "right") : cuts.searchsorted(high - shift)]
-            edges = [low, *(inside + shift).tolist(), high]
-            for a, b in pairwise(edges if start < stop else edges[::-1]):
-                if abs(b - a) > 4 * EPSILON * max(abs(a), abs(b)) * bool(self.drives):
-                    yield a, b, self.rate_at((a + b) / 2 - shift)
+            first = inner_edges.searchsorted(low - shift, "right")
+            last = inner_edges.searchsorted(high - shift)
+            cuts = [low, *(inner_edges[first:last] + shift).tolist(), high]
+            if start >= stop:
+                cuts.reverse()
+            for a, b in pairwise(cuts):
+                if abs(b - a) > resolution * max(abs(a), abs(b)):
+                    yield SmoothInterval(a, b, self.rate_at((a + b) / 2 - shift))
+
+
+class _DriveBounds(NamedTuple):
+    """These describe one drive, with an entry for each piece of the timeline."""
+
+    peaks: Array
+    frequencies: Array
+    errors: Array
+    varies: Array
 
 
 def timeline(model: Model, start: float, stop: float, period: float | None = None) -> Timeline:
@@ -79,116 +118,173 @@ def timeline(model: Model, start: float, stop: float, period: float | None = Non
     """
     description = compiled(model)
     site_rates = description.lindbladian.rates
-    used = [drive for group in site_rates for drive in group]
-    used += [d for c in description.detectors.values() for term in c for d in term.drives]
-    if not used:
+    originals = _original_drives(description)
+    if not originals:
         return Timeline(np.array([site_rates[()].max()]))
-    originals = list(dict.fromkeys(d.conjugate() if d.conjugated else d for d in used))
-    fits, cycle = _fitted(originals, start, stop, period)
+    fits, cycle = _fit_drives(originals, start, stop, period)
     drives = dict(zip(originals, fits, strict=True))
-    for drive, fit in list(drives.items()):
+    for drive, fit in zip(originals, fits, strict=True):
         drives[drive.conjugate()] = fit._replace(coefficients=fit.coefficients.conj())
+
     edges = np.unique(np.concatenate([fit.edges for fit in fits]))
-    edges = edges if len(edges) > 1 else edges.repeat(2)
+    if len(edges) == 1:  # No time passes, and the one piece has no length.
+        edges = edges.repeat(2)
+    _require_hermitian(description, edges)
+
     middles = (edges[:-1] + edges[1:]) / 2
-    local = {d: _profile(fit)[fit.edges[1:-1].searchsorted(middles)] for d, fit in drives.items()}
-    bounds = np.zeros((len(middles), len(model.dims)))
-    variation = np.zeros(len(middles))
-    errors = np.zeros(len(middles))
-    for group, rates in site_rates.items():
-        bounds += np.prod([local[d][:, 0] for d in group], axis=0)[..., None] * rates
-        variation = np.maximum(variation, sum(local[d][:, 1] for d in group))
-        for k, drive in enumerate(group):
-            others = np.prod([local[d][:, 0] for d in group[:k] + group[k + 1 :]], axis=0)
-            errors += local[drive][:, 2] * others * rates.max()
-    modulated_terms = tuple(term for term in description.hamiltonian if term.drives)
-    if (
-        time := first_non_hermitian_time(modulated_terms, gauss_rule(edges, 12)[0].ravel())
-    ) is not None:
+    bounds = {drive: _drive_bounds(fit, middles) for drive, fit in drives.items()}
+    rates = _piece_rates(site_rates, bounds, len(middles))
+    varies = np.any([bound.varies for bound in bounds.values()], axis=0)
+
+    repeats = np.ones(len(middles), dtype=int)
+    if cycle is not None:
+        repeats[middles > cycle.start] = cycle.count_to(stop) + 1
+    durations = np.diff(edges) * repeats
+    error = _error_rates(site_rates, bounds, len(middles)) @ durations
+    scaled_duration = rates @ np.where(varies | (repeats > 1), durations, 0)
+    return Timeline(rates, edges, ~varies, drives, cycle, float(error), float(scaled_duration))
+
+
+def _original_drives(description: Compiled) -> list[Drive]:
+    """List each drive of the model once, as the user gave it and not conjugated."""
+    used = [drive for group in description.lindbladian.rates for drive in group]
+    for c in description.detectors.values():
+        used += [drive for term in c for drive in term.drives]
+    return list(dict.fromkeys(drive.conjugate() if drive.conjugated else drive for drive in used))
+
+
+def _require_hermitian(description: Compiled, edges: Array) -> None:
+    driven_terms = tuple(term for term in description.hamiltonian if term.drives)
+    nodes, _ = gauss_rule(edges, 12)
+    time = first_non_hermitian_time(driven_terms, nodes.ravel())
+    if time is not None:
         raise ValueError(
             f"hamiltonian is not Hermitian at t = {time:g}: a function given to modulated() "
             "must be real, or its term must be added to its own .dag()"
         )
-    repeats = np.where(middles > cycle.start, cycle.count_to(stop) + 1, 1) if cycle else 1
-    durations = np.diff(edges) * repeats
-    varies = np.any([profile[:, 3] for profile in local.values()], axis=0)
-    # Rates bound an operator's norm from well above, so a frequency counts double beside them.
-    rates = bounds.max(axis=1) + 2 * variation
-    radians = rates @ (durations * (varies | (repeats > 1)))
-    return Timeline(rates, edges, ~varies, drives, cycle, float(errors @ durations), float(radians))
 
 
-def _profile(fit: Pieces) -> Array:
-    """One row for each piece: the drive's peak, its frequency, its error, and whether it varies."""
+def _drive_bounds(fit: Pieces, times: Array) -> _DriveBounds:
+    """Describe a drive on those of its pieces that hold the given times."""
     widths = np.diff(fit.edges).clip(1e-300)
     peaks = fit.peaks
-    frequencies = (
-        turn(fit.coefficients, np.maximum(peaks, 0.01 * (peaks @ widths) / widths)) / widths
-    )
-    return np.column_stack([peaks, frequencies, fit.errors, fit.coefficients[:, 1:].any(axis=1)])
+    # A piece with under a hundredth of the drive's area, such as a pulse's tail, may vary fast
+    # compared with its own size and still matter little.
+    sizes = np.maximum(peaks, 0.01 * (peaks @ widths) / widths)
+    frequencies = turn(fit.coefficients, sizes) / widths
+    piece = fit.edges[1:-1].searchsorted(times)
+    return _DriveBounds(peaks[piece], frequencies[piece], fit.errors[piece], fit.varies[piece])
 
 
-def _fitted(
+def _piece_rates(
+    site_rates: dict[Drives, Array], bounds: dict[Drive, _DriveBounds], pieces: int
+) -> Array:
+    """Bound how fast the model changes on each piece."""
+    generator_rates = np.zeros((pieces, len(site_rates[()])))
+    frequencies = np.zeros(pieces)
+    for group, rates in site_rates.items():
+        peaks = np.prod([bounds[drive].peaks for drive in group], axis=0)
+        generator_rates += peaks[..., None] * rates
+        frequencies = np.maximum(frequencies, sum(bounds[drive].frequencies for drive in group))
+    # Rates bound an operator's norm from well above, so a frequency counts double beside them.
+    return np.asarray(generator_rates.max(axis=1) + 2 * frequencies)
+
+
+def _error_rates(
+    site_rates: dict[Drives, Array], bounds: dict[Drive, _DriveBounds], pieces: int
+) -> Array:
+    """Bound the generator's error on each piece, by the product rule over each term's drives."""
+    errors = np.zeros(pieces)
+    for group, rates in site_rates.items():
+        for index, drive in enumerate(group):
+            others = group[:index] + group[index + 1 :]
+            other_peaks = np.prod([bounds[other].peaks for other in others], axis=0)
+            errors += bounds[drive].errors * other_peaks * rates.max()
+    return errors
+
+
+def _fit_drives(
     drives: list[Drive], start: float, stop: float, period: float | None
 ) -> tuple[list[Pieces], Cycle | None]:
-    if start == stop and period is None:
-        values = [np.eye(1, DEGREE + 1) * drive(start) for drive in drives]
-        return [Pieces(np.array([start, stop]), value, np.zeros(1)) for value in values], None
-
-    def fit(end: float, scans: list[Scan] | None, most: int = MAX_PIECES) -> list[Pieces]:
-        scans = scans or [_scanned(drive, start, end) for drive in drives]
-        return [
-            smooth_pieces(d.sample, _edges(d, start, end), seen, _TOLERANCE, d.name, most)
-            for d, seen in zip(drives, scans, strict=True)
-        ]
-
+    """Fit each drive with polynomials, up to `stop` or to the end of a cycle's first period."""
     if period is not None:
+        given = Cycle(start, period)
         for drive in drives:
-            _require_period(drive, Cycle(start, period))
-        return fit(start + period, None), Cycle(start, period)
+            _require_period(drive, given)
+        return _fit_first_period(drives, start, given), given
+    if start == stop:
+        return [_constant_piece(drive, start) for drive in drives], None
+
     scans = [scan(drive.sample, _edges(drive, start, stop), thorough=True) for drive in drives]
-    unresolved = any(seen.unresolved is not None for seen in scans)
-    if not unresolved and max(len(drive.breaks) for drive in drives) < _FEW_PIECES:
+    resolved = all(samples.unresolved is None for samples in scans)
+    if resolved and all(len(drive.breaks) < _FEW_PIECES for drive in drives):
         with suppress(TooRough):
-            return fit(stop, _trusted(drives, scans), _FEW_PIECES), None
-    if cycle := find_cycle([drive.sample for drive in drives], scans, start, stop):
-        return fit(cycle.start + cycle.period, None), cycle
-    return fit(stop, _trusted(drives, scans)), None
+            return _fit(drives, scans, start, stop, _FEW_PIECES), None
+    cycle = find_cycle([drive.sample for drive in drives], scans, start, stop)
+    if cycle is not None:
+        return _fit_first_period(drives, start, cycle), cycle
+    return _fit(drives, scans, start, stop), None
+
+
+def _constant_piece(drive: Drive, time: float) -> Pieces:
+    coefficients = np.eye(1, DEGREE + 1) * drive(time)
+    return Pieces(np.array([time, time]), coefficients, np.zeros(1))
+
+
+def _fit_first_period(drives: list[Drive], start: float, cycle: Cycle) -> list[Pieces]:
+    stop = cycle.start + cycle.period
+    scans = [scan(drive.sample, _edges(drive, start, stop)) for drive in drives]
+    return _fit(drives, scans, start, stop)
+
+
+def _fit(
+    drives: list[Drive], scans: list[Scan], start: float, stop: float, most: int = MAX_PIECES
+) -> list[Pieces]:
+    for drive, samples in zip(drives, scans, strict=True):
+        _check_for_missed_pulses(drive, samples)
+    return [
+        smooth_pieces(
+            drive.sample, _edges(drive, start, stop), samples, _TOLERANCE, drive.name, most
+        )
+        for drive, samples in zip(drives, scans, strict=True)
+    ]
 
 
 def _edges(drive: Drive, start: float, stop: float) -> Array:
+    """Return the start, the drive's breaks after it, and the stop."""
     breaks = np.array(drive.breaks)
     return np.concatenate([[start], breaks[(breaks > start) & (breaks < stop)], [stop]])
 
 
-def _scanned(drive: Drive, start: float, stop: float) -> Scan:
-    return _trusted([drive], [scan(drive.sample, _edges(drive, start, stop))])[0]
-
-
-def _trusted(drives: list[Drive], scans: list[Scan]) -> list[Scan]:
-    """The scans, unless they may have missed a pulse."""
-    for drive, seen in zip(drives, scans, strict=True):
-        spacing = (seen.times[-1] - seen.times[0]) / len(seen.times)
-        if seen.unresolved is not None:
-            raise ValueError(
-                f"{drive.name} has a pulse near t = {seen.unresolved:.9g} that lasts less than "
-                f"{2 * spacing:.1g}, so others could be missed: give the times at which each "
-                "pulse begins and ends as breaks"
-            )
-        if not (drive.breaks or seen.values.any()):
-            warn(
-                f"{drive.name} is zero at all {len(seen.times)} times tried. If it has a pulse "
-                f"shorter than {spacing:.1g}, give its ends as breaks; breaks=[0] says it has none",
-                UserWarning,
-            )
-    return scans
+def _check_for_missed_pulses(drive: Drive, samples: Scan) -> None:
+    spacing = (samples.times[-1] - samples.times[0]) / len(samples.times)
+    if samples.unresolved is not None:
+        # A pole stands out of a scan just as a pulse does. Fitting around it refuses it by name.
+        around = samples.unresolved + spacing * np.array([-4, 4])
+        edges = around.clip(samples.times[0], samples.times[-1])
+        with suppress(TooRough):
+            smooth_pieces(drive.sample, edges, samples, _TOLERANCE, drive.name, _PIECES_AT_POLE)
+        raise ValueError(
+            f"{drive.name} has a pulse near t = {samples.unresolved:.9g} that lasts less than "
+            f"{2 * spacing:.1g}, so others could be missed: give the times at which each "
+            "pulse begins and ends as breaks"
+        )
+    if not (drive.breaks or samples.values.any()):
+        warn(
+            f"{drive.name} is zero at all {len(samples.times)} times tried. If it has a pulse "
+            f"shorter than {spacing:.1g}, give its ends as breaks; breaks=[0] says it has none",
+            UserWarning,
+        )
 
 
 def _require_period(drive: Drive, cycle: Cycle) -> None:
-    ends = (cycle.start + count * cycle.period for count in _PERIODS_CHECKED)
-    scans = (scan(drive.sample, _edges(drive, cycle.start, end)) for end in ends)
-    if (time := max(last_mismatch(drive.sample, seen, cycle) for seen in scans)) > -math.inf:
-        image = cycle.start + (time - cycle.start) % cycle.period
+    time = -math.inf
+    for count in _PERIODS_CHECKED:
+        stop = cycle.start + count * cycle.period
+        samples = scan(drive.sample, _edges(drive, cycle.start, stop))
+        time = max(time, last_mismatch(drive.sample, samples, cycle))
+    if time > -math.inf:
+        image = float(cycle.image(np.array(time)))
         raise ValueError(
             f"{drive.name} does not repeat after period = {cycle.period!r}: it differs by "
             f"{abs(drive(time) - drive(image)):.2g} between t = {image:g} and {time:g}. "
