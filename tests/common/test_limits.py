@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from scipy import sparse
 
 import tncorr as tc
+from tncorr.common import resources
 
 
 @pytest.mark.parametrize(
@@ -32,3 +34,15 @@ def test_the_memory_limit_follows_ulimit():
         [sys.executable, "-c", code + "tncorr.Model([5000])"], capture_output=True, text=True
     )
     assert "the limit on this machine is" in done.stderr
+
+
+def test_the_memory_is_found_without_sysconf_as_on_windows(monkeypatch):
+    psutil = SimpleNamespace(virtual_memory=lambda: SimpleNamespace(total=10**8))
+    monkeypatch.setitem(sys.modules, "psutil", psutil)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.delattr("os.sysconf", raising=False)
+    resources._installed_memory.cache_clear()
+    try:
+        assert resources.memory_limit() == 5e7
+    finally:
+        resources._installed_memory.cache_clear()

@@ -20,10 +20,10 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("tncorr."):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def assumptions(stats: dict[str, Any]) -> str:
-    """The lines that follow a printed result, one for each thing that its error assumes."""
+    """Return the lines that follow a printed result, one for each thing that its error assumes."""
     return "".join(f"\n  {sentence}" for sentence in stats.get("assumes", ()))

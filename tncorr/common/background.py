@@ -7,22 +7,27 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import Any, Generic, Self, TypeVar
 
+from tncorr.common.blas import one_blas_thread
+
 T = TypeVar("T")
 
 inside_sweep = ContextVar("inside_sweep", default=False)
-"""Set while a sweep's point runs: its workers already fill the cores, and share one terminal."""
+"""This is true while a sweep's point runs, whose workers fill the cores and share a terminal."""
 _current: ContextVar["Background[Any] | None"] = ContextVar("background", default=None)
 
 
 def has_spare_core() -> bool:
+    """Tell whether a second thread would have a core to itself, and is allowed to use it."""
     if inside_sweep.get() or os.environ.get("OMP_NUM_THREADS") == "1":
         return False
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (cores or 1) > 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0)) > 1
+    cores = os.cpu_count()
+    return cores is not None and cores > 1
 
 
 class Background(Generic[T]):
-    """Calls `work` on a thread if `early` and a core is free, and otherwise when asked.
+    """Call `work` at once on a thread if `early` and a core is free, and otherwise when asked.
 
     On leaving the context, work that was not waited for stops at its next `checkpoint`.
     """
@@ -38,11 +43,15 @@ class Background(Generic[T]):
 
     def _run(self) -> T:
         _current.set(self)
-        return self._work()
+        with one_blas_thread():
+            return self._work()
 
     def result(self) -> T:
+        """Wait for the work, or do it here if it has not been started."""
         self.awaited.set()
-        return self._future.result() if self._future else self._work()
+        if self._future is None:
+            return self._work()
+        return self._future.result()
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +63,8 @@ class Background(Generic[T]):
 
 def checkpoint() -> bool:
     """Stop cancelled work, and tell whether anyone is waiting for the present work."""
-    if (work := _current.get()) is None:
+    work = _current.get()
+    if work is None:
         return True
     if work.cancelled.is_set():
         raise CancelledError

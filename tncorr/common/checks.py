@@ -1,4 +1,7 @@
-"""Conversion of user input, with errors that name the argument and the mend."""
+"""Conversion of user input, with errors that name the argument and say what to change.
+
+Each function takes a value, and the name by which its message calls that value.
+"""
 
 import math
 import numbers
@@ -12,10 +15,12 @@ from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 
 MOST_SITES = 10**7
+_BYTES_PER_ENTRY = 64
+"""A dense complex matrix takes this much for each entry, with its working copies."""
 
 
 def real_number(value: Any, name: str) -> float:
-    """A finite real scalar."""
+    """Return a finite real scalar as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -26,7 +31,7 @@ def real_number(value: Any, name: str) -> float:
 
 
 def positive_number(value: Any, name: str) -> float:
-    """A finite scalar above zero."""
+    """Return a finite scalar above zero as a float."""
     number = real_number(value, name)
     if number <= 0:
         raise ValueError(f"{name} must be positive and finite, not {value}")
@@ -34,7 +39,7 @@ def positive_number(value: Any, name: str) -> float:
 
 
 def nonnegative_number(value: Any, name: str) -> float:
-    """A finite scalar, zero or above."""
+    """Return a finite scalar that is zero or above as a float."""
     number = real_number(value, name)
     if number < 0:
         raise ValueError(f"{name} must be zero or positive, not {value}")
@@ -42,7 +47,7 @@ def nonnegative_number(value: Any, name: str) -> float:
 
 
 def integer(value: Any, name: str, *, minimum: int) -> int:
-    """An integer of at least `minimum`."""
+    """Return an integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if value < minimum:
@@ -51,14 +56,14 @@ def integer(value: Any, name: str, *, minimum: int) -> int:
 
 
 def flag(value: Any, name: str) -> bool:
-    """True or False, and nothing that merely converts to one."""
+    """Return True or False, and refuse anything that merely converts to one."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def real_array(value: Any, name: str) -> Array:
-    """A new array of finite floats."""
+    """Return a new array of finite floats."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -71,14 +76,14 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def complex_array(value: Any, name: str) -> Array:
-    """A new finite complex array from an array, a sparse matrix or a QuTiP `Qobj`."""
+    """Return a new finite complex array from an array, a sparse matrix or a QuTiP `Qobj`."""
     if is_qobj(value) or hasattr(value, "toarray"):
-        what = f"{name}, as a dense matrix of the shape {value.shape},"
-        require_memory(64 * math.prod(value.shape), what, "write it as a sum of terms on few sites")
-    if is_qobj(value):
-        value = value.full()
-    elif hasattr(value, "toarray"):
-        value = value.toarray()
+        require_memory(
+            _BYTES_PER_ENTRY * math.prod(value.shape),
+            f"{name}, as a dense matrix of the shape {value.shape},",
+            "write it as a sum of terms on few sites",
+        )
+        value = value.full() if is_qobj(value) else value.toarray()
     try:
         array = np.array(value, dtype=complex, order="C")
     except (TypeError, ValueError) as error:
@@ -91,28 +96,34 @@ def complex_array(value: Any, name: str) -> Array:
 
 
 def is_qobj(value: Any) -> bool:
-    """Whether this is a QuTiP object, told without importing QuTiP."""
+    """Tell whether this is a QuTiP `Qobj`, without importing QuTiP."""
     return hasattr(value, "full") and hasattr(value, "dims") and hasattr(value, "isket")
 
 
 def local_dimensions(sites: Any, name: str) -> tuple[int, ...]:
-    """Local dimensions from a number of qubits or a list of dimensions."""
-    if isinstance(sites, Iterable):
-        sites = list(islice(sites, MOST_SITES + 1))
-    count = (
-        len(sites)
-        if isinstance(sites, list)
-        else integer(sites, f"{name} (a number of qubits)", minimum=1)
-    )
-    if count > MOST_SITES:
-        raise ValueError(f"{name} asks for more than {MOST_SITES:,} sites, which is the limit")
-    if not isinstance(sites, list):
+    """Return the dimension of each site, given a number of qubits or a list of dimensions."""
+    if not isinstance(sites, Iterable):
+        count = integer(sites, f"{name} (a number of qubits)", minimum=1)
+        _require_few_sites(count, name)
         return (2,) * count
+    listed = list(islice(sites, MOST_SITES + 1))
+    _require_few_sites(len(listed), name)
+    if not listed:
+        raise ValueError(f"{name} is empty: give a number of qubits or a list of dimensions")
+    if isinstance(listed[0], list | tuple):
+        raise TypeError(
+            f"{name} must be a flat list with an integer for each site, such as [2, 3]: "
+            "of a Qobj's dims, give dims[0]"
+        )
     dims = tuple(
         integer(dim, f"{name}[{site}] (a local dimension)", minimum=2)
-        for site, dim in enumerate(sites)
+        for site, dim in enumerate(listed)
     )
-    if not dims:
-        raise ValueError(f"{name} is empty: give a number of qubits or a list of dimensions")
-    require_memory(64 * max(dims) ** 2, f"a site of {max(dims)} levels", "cut it lower")
+    largest = max(dims)
+    require_memory(_BYTES_PER_ENTRY * largest**2, f"a site of {largest} levels", "cut it lower")
     return dims
+
+
+def _require_few_sites(count: int, name: str) -> None:
+    if count > MOST_SITES:
+        raise ValueError(f"{name} asks for more than {MOST_SITES:,} sites, which is the limit")

@@ -1,5 +1,6 @@
 """Independent tasks, run here or on an executor."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
@@ -7,13 +8,15 @@ T = TypeVar("T")
 
 
 class Executor(Protocol):
-    """A `concurrent.futures` executor, a `dask.distributed.Client`, or the like."""
+    """This is what a `concurrent.futures` executor and a dask `Client` have in common."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any) -> Any: ...
 
 
 def as_executor(value: Any) -> Executor | None:
-    if value is not None and (isinstance(value, type) or not hasattr(value, "submit")):
+    """Check the user's `executor` argument, and return it."""
+    is_executor = hasattr(value, "submit") and not isinstance(value, type)
+    if value is not None and not is_executor:
         raise TypeError(
             "executor must be a concurrent.futures executor, a dask.distributed Client or None, "
             f"not {value!r:.60}"
@@ -25,16 +28,17 @@ def as_executor(value: Any) -> Executor | None:
 def run_all(
     executor: Executor | None, function: Callable[[Any], T], tasks: Iterable[Any]
 ) -> Iterator[T]:
-    """The results, in the order of the tasks."""
+    """Yield `function(task)` for each task, in the order of the tasks."""
     if executor is None:
         yield from map(function, tasks)
         return
-    waiting = [executor.submit(function, task) for task in tasks][::-1]
+    waiting = deque(executor.submit(function, task) for task in tasks)
     try:
         while waiting:
-            yield waiting.pop().result()
+            yield waiting.popleft().result()
     finally:
         # After an error or Ctrl-C the workers should not go on with the rest.
-        for future in waiting:
+        # The last are cancelled first, so that none of them starts meanwhile.
+        for future in reversed(waiting):
             if hasattr(future, "cancel"):
                 future.cancel()

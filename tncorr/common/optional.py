@@ -9,7 +9,8 @@ def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"{purpose} needs {module.partition('.')[0]}: install tncorr with the extra "
+            f"{purpose} needs {package}: install tncorr with the extra "
             f'"{extra}", as in pip install ".[{extra}]"'
         ) from error

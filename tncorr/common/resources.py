@@ -1,102 +1,80 @@
-"""The machine's memory and BLAS threads."""
+"""The machine's memory, and the refusal of requests that would not fit in it."""
 
 import gc
 import math
 import os
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-_LIBRARIES = 1e9
-"""About the address space that Python, BLAS and Numba take for themselves."""
+from tncorr.common.blas import one_blas_thread as one_blas_thread
+
+_LIBRARY_BYTES = 1e9
+"""Python, BLAS and Numba take about this much address space for themselves."""
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A request that would not fit in memory, refused before anything is allocated."""
+    """A request would not fit in memory, and is refused before anything is allocated."""
 
 
 def memory_limit() -> float:
-    """Half of the memory of the machine, of its container, or that `ulimit` leaves, in bytes."""
+    """Return half of the bytes that the machine, its container and `ulimit` allow."""
     return min(_installed_memory(), _address_space()) / 2
 
 
-@cache
-def _installed_memory() -> float:
-    total = 16e9
-    with suppress(AttributeError, ValueError, OSError):
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
-
-
-def _address_space() -> float:
-    try:
-        import resource
-    except ImportError:  # Windows has no such limit.
-        return math.inf
-    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min(
-        (limit - _LIBRARIES * min(1, limit / 2e9) for limit in limits if limit > 0),
-        default=math.inf,
-    )
-
-
 def require_memory(size: int | float, what: str, mend: str) -> None:
-    """Refuse `what` if it needs more than the limit."""
-    if size > memory_limit():
+    """Refuse `what` if its `size` in bytes exceeds the limit. `mend` tells the user what to do."""
+    limit = memory_limit()
+    if size > limit:
+        # An integer may be too large for a float.
         needed = f"about {size / 1e9:.3g}" if size < 10**300 else "more than 1e290"
         raise TooLargeError(
             f"{what} would need {needed} GB of memory, and the limit on this machine is "
-            f"{memory_limit() / 1e9:.3g} GB: {mend}"
+            f"{limit / 1e9:.3g} GB: {mend}"
         )
 
 
 @contextmanager
 def without_garbage_collection() -> Iterator[None]:
-    """For making many small objects, all of which the collector would scan again and again."""
-    enabled = gc.isenabled()
+    """Pause the collector, which would scan many new small objects again and again."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if enabled:
+        if was_enabled:
             gc.enable()
 
 
 @cache
-def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (so that its BLAS is among those found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
+def _installed_memory() -> float:
+    """Return the bytes of the machine, or of the container if that has fewer."""
+    total = _physical_memory()
+    with suppress(OSError, ValueError):  # There is no container, or its limit reads "max".
+        total = min(total, float(_CONTAINER_LIMIT.read_text()))
+    return total
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Run BLAS on one thread.
+def _physical_memory() -> float:
+    if hasattr(os, "sysconf"):
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    import psutil  # Only Windows lacks sysconf, and needs this package.
 
-    NumPy and SciPy each ship a BLAS, and on small matrices their thread pools fight. One
-    thread also makes results independent of the number of cores. The setting is global, so the
-    first caller sets it and the last restores it.
-    """
-    global _holders
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1))
-        _holders += 1
+    return float(psutil.virtual_memory().total)
+
+
+def _address_space() -> float:
+    """Return the bytes that `ulimit` leaves for arrays."""
     try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+        import resource
+    except ImportError:  # Windows has no such limit.
+        return math.inf
+    space = math.inf
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        limit, _ = resource.getrlimit(kind)
+        if limit > 0:  # "Unlimited" is negative.
+            reserved = min(_LIBRARY_BYTES, limit / 2)
+            space = min(space, limit - reserved)
+    return space
