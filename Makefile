@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test test-slow search lint docs examples wheel bench
+.PHONY: demo test test-slow test-lowest search lint docs examples wheel bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/monitored_chain.py
@@ -13,6 +14,12 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -m slow
+
+# A few tests on the lowest versions that pyproject.toml allows. Two versions of Numba would
+# overwrite each other's cache, so this one has its own.
+test-lowest: $(LOWEST)/has-lowest
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest \
+		tests/test_dependencies.py tests/test_bad_input.py tests/common
 
 # Random physical models against independent calculations: how often is `error` too small?
 search: $(VENV)/has-test
@@ -39,6 +46,13 @@ bench: $(VENV)/has-bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(LOWEST)/has-lowest: pyproject.toml .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint $(LOWEST)/constraints.txt --editable ".[test]"
+	@touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
