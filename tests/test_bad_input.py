@@ -54,6 +54,7 @@ MISTAKES = {
     "it is not positive": lambda: mean(state=np.diag([2, -1, 0, 0, 0, 0, 0, 0])),
     "it is not Hermitian": lambda: mean(state=np.eye(8) / 8 + 0.01 * np.eye(8, k=1)),
     "cyclic": lambda: mean(state=qtn.MPS_rand_state(3, 2, cyclic=True)),
+    r'product_state\("010"\)': lambda: tc.product_state([0, 1, 0]),
     "level 2": lambda: tc.product_state("02"),
     "rtol": lambda: mean(rtol=-1),
     "both zero": lambda: mean(rtol=0, atol=0),

@@ -118,6 +118,11 @@ def product_state(sites: str | Sequence[Any], dims: int | Sequence[int] | None =
         )
     if not len(sites):
         raise ValueError("sites is empty: a state needs at least one site")
+    if isinstance(sites[0], int | np.integer):
+        raise TypeError(
+            "sites must hold a ket or a density matrix for each site: write levels as a string, "
+            'as in product_state("010")'
+        )
     local = None
     if dims is not None:
         listed = [dims] * len(sites) if np.ndim(dims) == 0 else dims
