@@ -18,7 +18,7 @@ test-slow: $(VENV)/has-test
 # A few tests on the lowest versions that pyproject.toml allows. Two versions of Numba would
 # overwrite each other's cache, so this one has its own.
 test-lowest: $(LOWEST)/has-lowest
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest \
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest --disable-warnings \
 		tests/test_dependencies.py tests/test_bad_input.py tests/common
 
 # Random physical models against independent calculations: how often is `error` too small?
