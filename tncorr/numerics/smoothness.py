@@ -235,11 +235,12 @@ def _misfit(series: Array, trial: _Interpolants, chosen: Array, samples: Scan) -
     # The samples of all pieces are laid end to end, and those of a piece begin at its offset.
     offsets = counts.cumsum() - counts
     index = np.arange(counts.sum()) + np.repeat(first - offsets, counts)
-    elapsed = samples.times[index] - np.repeat(starts, counts)
-    x = 2 * elapsed / np.repeat(stops - starts, counts) - 1
+    x = samples.times[index] - np.repeat(starts, counts)
+    x = 2 * x / np.repeat(stops - starts, counts) - 1
     degree = np.flatnonzero(series.any(axis=0)).max(initial=0)
-    coefficients = np.repeat(series[:, : degree + 1].T, counts, axis=1)
-    misses = np.abs(chebyshev.chebval(x, coefficients, tensor=False) - samples.values[index])
+    columns = series[:, : degree + 1].T
+    fitted = chebyshev.chebval(x, np.repeat(columns, counts, axis=1), tensor=False)
+    misses = np.abs(fitted - samples.values[index])
     has_samples = counts > 0
     worst[has_samples] = np.maximum.reduceat(misses, offsets[has_samples])
     return worst
