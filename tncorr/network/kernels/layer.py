@@ -1,5 +1,15 @@
 """One layer of gates, applied from left to right in a single compiled call.
 
+The sites under a gate are merged into a block with the axes (left bond, sites, right bond). The
+gate acts on the middle axis, the sites are split off again one by one, and the remainder goes
+into the next block:
+
+              │   │
+            ┌─┴───┴─┐
+            │ gate  │                │   │
+            └─┬───┬─┘         →    ──▷───▷── rest ──
+      ── rest ●───●──
+
 Lists of arrays are slow to pass to compiled code, so they come in one flat buffer.
 """
 
@@ -10,10 +20,13 @@ import numpy as np
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.common.compiled import compiled
 from tncorr.network.kernels.blocks import product
-from tncorr.network.kernels.factor import ONE_PASS, orthogonalise, squared_norm, truncate
+from tncorr.network.kernels.factor import ONE_PASS, orthogonalise, truncate
+from tncorr.network.kernels.orthonormal import squared_norm
 
 _SERIES_TERMS = 24
-"""Enough for a generator of norm 2."""
+"""So many terms are enough for a generator of norm 2."""
+_ROUGH_FROM = ONE_PASS / 30
+"""Above this cutoff, the error of a rough orthogonalisation does not matter."""
 
 
 @compiled
@@ -29,82 +42,100 @@ def apply_layer(
 ) -> tuple[list[Array], float, float, int, bool]:
     """Apply adjacent gates of `width` sites from the site `first` on.
 
-    The centre must not lie beyond the first gate. Each row of `gates` holds its offset in
-    `matrices`, its number of matrices, and 0 if they act as they are or else how often the
-    exponential of each acts. `cutoffs` is indexed by the size of the matrix to split.
+    `entries` holds the tensors, of these `shapes`. Their centre must not lie beyond the first gate.
+    Each row of `gates` holds a gate's offset in `matrices`, and then its `matrix_count` and
+    `substeps` as in `PackedGate`. `cutoffs` is indexed by the size of the matrix to split.
 
     Returns the tensors of a unit vector with its centre on the last site, each with its axes
     reversed as the next layer needs them; the logarithm of the norm; the relative weight dropped;
     the largest bond kept; and whether `max_bond` was too small.
     """
     tensors = []
-    block = np.ones((1, 1))
-    site = 0
-    offset = 0
     log_norm = 0.0
     dropped = 0.0
-    largest = 1
+    largest_bond = 1
     capped = False
+    rest = np.ones((1, 1))
+    offset = 0
+    site = 0
     while site < len(shapes):
-        gated = first <= site < first + width * len(gates)
-        left = len(block)
-        stop = site + (width if gated else 1)
+        has_gate = first <= site < first + width * len(gates)
+        stop = site + width if has_gate else site + 1
+        block, offset = _merged(rest, entries, offset, shapes[site:stop])
+        if has_gate:
+            block = _apply_gate(matrices, gates[(site - first) // width], block)
+
+        rest = block.reshape((len(block), -1))
         for index in range(site, stop):
-            bond, size, right = shapes[index]
-            end = offset + bond * size * right
-            tensor = entries[offset:end].reshape((bond, -1))
-            block = product(block.reshape((-1, bond)), tensor)
-            offset = end
-        if gated:
-            opened = block.reshape((left, -1, shapes[stop - 1, 2]))
-            block = _acted(matrices, gates[(site - first) // width], opened).reshape((left, -1))
-        for index in range(site, stop):
-            matrix = block.reshape((left * shapes[index, 1], -1))
+            left = len(rest)
+            matrix = rest.reshape((left * shapes[index, 1], -1))
+            # Only the bonds inside a gate have grown.
             if index < stop - 1:
                 cutoff = cutoffs[min(min(matrix.shape), len(cutoffs) - 1)]
-                basis, block, weight, short = truncate(matrix, cutoff, max_bond)
-                dropped = dropped + weight
-                largest = max(largest, len(block))
-                capped |= short
+                basis, rest, weight, bond_is_capped = truncate(matrix, cutoff, max_bond)
+                dropped += weight
+                largest_bond = max(largest_bond, len(rest))
+                capped |= bond_is_capped
             else:
-                basis, block = orthogonalise(matrix, cutoffs[0] > ONE_PASS / 30)
-            tensors.append(_reversed(basis, left))
-            left = len(block)
-        norm = math.sqrt(squared_norm(block))
+                basis, rest = orthogonalise(matrix, cutoffs[0] > _ROUGH_FROM)
+            tensors.append(_reversed_tensor(basis, left))
+
+        norm = math.sqrt(squared_norm(rest))
         if norm > 0:
-            block = block / norm
-        log_norm = log_norm + np.log(norm)
+            rest = rest / norm
+        log_norm += np.log(norm)
         site = stop
-    return tensors, log_norm, dropped, largest, capped
+    return tensors, log_norm, dropped, largest_bond, capped
 
 
 @compiled
-def _acted(matrices: Array, gate: Array, block: Array) -> Array:
-    """A gate on the middle axis of a block."""
-    (offset, count, pieces) = gate
+def _merged(rest: Array, entries: Array, offset: int, shapes: Array) -> tuple[Array, int]:
+    """Contract `rest` with the tensors from `offset` on. Return the block, and the next offset."""
+    block = rest
+    for index in range(len(shapes)):
+        left, size, right = shapes[index]
+        end = offset + left * size * right
+        tensor = entries[offset:end].reshape((left, -1))
+        block = product(block.reshape((-1, left)), tensor)
+        offset = end
+    return block.reshape((len(rest), -1, shapes[-1, 2])), offset
+
+
+@compiled
+def _apply_gate(matrices: Array, gate: Array, block: Array) -> Array:
+    """Apply the gate of one row of the table to the middle axis of a block."""
+    offset, matrix_count, substeps = gate
     size = block.shape[1]
-    for start in range(offset, offset + count * size**2, size**2):
+    for index in range(matrix_count):
+        start = offset + index * size**2
         matrix = matrices[start : start + size**2].reshape((size, size))
-        if not pieces:
-            block = _times(matrix, block)
-        for _ in range(pieces):
-            term = block
-            total = block.copy().reshape((1, -1))
-            least = EPSILON**2 * squared_norm(total)
-            for power in range(1, _SERIES_TERMS + 1):
-                term = _times(matrix, term)
-                flat = term.reshape((1, -1))
-                for i in range(total.size):
-                    flat[0, i] /= power
-                    total[0, i] += flat[0, i]
-                if squared_norm(flat) <= least:
-                    break
-            block = total.reshape(block.shape)
+        if substeps == 0:
+            block = _apply_matrix(matrix, block)
+        for _ in range(substeps):
+            block = _apply_exponential(matrix, block)
     return block
 
 
 @compiled
-def _times(matrix: Array, block: Array) -> Array:
+def _apply_exponential(generator: Array, block: Array) -> Array:
+    """Apply exp(generator) to the middle axis of a block, by its Taylor series."""
+    total = block.copy().reshape((1, -1))
+    negligible = EPSILON**2 * squared_norm(total)
+    term = block
+    for power in range(1, _SERIES_TERMS + 1):
+        term = _apply_matrix(generator, term)
+        flat_term = term.reshape((1, -1))
+        for i in range(total.size):
+            flat_term[0, i] /= power
+            total[0, i] += flat_term[0, i]
+        if squared_norm(flat_term) <= negligible:
+            break
+    return total.reshape(block.shape)
+
+
+@compiled
+def _apply_matrix(matrix: Array, block: Array) -> Array:
+    """Apply a square matrix to the middle axis of a block."""
     left, size, right = block.shape
     if size <= right * 2:
         result = np.empty_like(block)
@@ -118,7 +149,7 @@ def _times(matrix: Array, block: Array) -> Array:
 
 @compiled
 def _swapped(array: Array) -> Array:
-    """With its first two axes exchanged."""
+    """Return a copy with the first two of three axes exchanged."""
     swapped = np.empty((array.shape[1], len(array), array.shape[2]))
     for i in range(len(array)):
         for j in range(array.shape[1]):
@@ -128,8 +159,8 @@ def _swapped(array: Array) -> Array:
 
 
 @compiled
-def _reversed(basis: Array, left: int) -> Array:
-    """From the axes (right, left and site) to (right, site, left)."""
+def _reversed_tensor(basis: Array, left: int) -> Array:
+    """Go from the axes (right bond, left bond and site) to (right bond, site, left bond)."""
     size = basis.shape[1] // left
     tensor = np.empty((len(basis), size, left))
     for i in range(len(basis)):

@@ -1,5 +1,10 @@
 """⟨observable| insertion |state⟩ for all the insertions within a window, in one compiled call.
 
+This is the compiled form of the step in `contractions/transfer.py`. The observable is on top, as
+matrices with the axes (left bond and site, right bond). The state is at the bottom, as matrices
+with the axes (left bond, site and right bond). An environment has the axes (top's bond and any
+insertion's bond, bottom's bond).
+
 Tensors come in flat buffers, with a table whose rows are an offset and a shape.
 """
 
@@ -11,11 +16,11 @@ from tncorr.common.compiled import compiled
 
 @compiled
 def sandwiches(
-    tops: Array,
+    top_entries: Array,
     top_shapes: Array,
-    bottoms: Array,
+    bottom_entries: Array,
     bottom_table: Array,
-    cores: Array,
+    core_entries: Array,
     core_table: Array,
     spans: Array,
     left: Array,
@@ -23,52 +28,74 @@ def sandwiches(
     left_until: int,
     right_until: int,
 ) -> tuple[Array, Array, Array]:
-    """The values, and the last environment of the pass from the left and of that from the right.
+    """Return the values, and the last environments of the passes from the left and the right.
 
+    The passes start from `left` and `right`, and end at the bonds `left_until` and `right_until`.
     Each row of `spans` has an insertion's first site, its stop, and its first row in `core_table`.
-    A core is a matrix from (left bond, in) to (out, right bond). Sites count from the window's.
+    A core is a `transfer.core_matrix`. Sites count from the start of the window.
     """
     count = len(top_shapes)
-    offset = 0
-    above = []
-    below = []
-    for site in range(count):
-        a, size, c = top_shapes[site]
-        start, b, _, d = bottom_table[site]
-        above.append(tops[offset : offset + a * size * c].reshape(a * size, c))
-        below.append(bottoms[start : start + b * size * d].reshape(b, size * d))
-        offset += a * size * c
+    tops, bottoms = _unpacked(top_entries, top_shapes, bottom_entries, bottom_table)
+
+    # Entry k of each list is the environment of k sites, without an insertion.
     lefts = [left]
-    rights = [right]
     for site in range(left_until):
-        opened = (lefts[-1] @ below[site]).reshape(len(above[site]), -1)
-        lefts.append(above[site].T @ opened)
+        opened = (lefts[-1] @ bottoms[site]).reshape(len(tops[site]), -1)
+        lefts.append(tops[site].T @ opened)
+    rights = [right]
     for site in range(count - 1, right_until - 1, -1):
-        opened = (above[site] @ rights[-1]).reshape(-1, below[site].shape[1])
-        rights.append(opened @ below[site].T)
+        opened = (tops[site] @ rights[-1]).reshape(-1, bottoms[site].shape[1])
+        rights.append(opened @ bottoms[site].T)
+
     values = np.zeros(len(spans))
-    for index, (first, stop, row) in enumerate(spans):
+    for index, (first, stop, first_core) in enumerate(spans):
         environment = lefts[first]
         for site in range(first, stop):
-            (start, outs, ins) = core_table[row + site - first]
-            a = top_shapes[site, 0]
-            core = cores[start : start + outs * ins].reshape(outs, ins)
-            opened = environment.reshape(-1, len(below[site])) @ below[site]
-            acted = _on_middle(core, opened.reshape(a, ins, opened.size // (a * ins)))
-            environment = above[site].T @ acted.reshape(len(above[site]), -1)
+            offset, height, width = core_table[first_core + site - first]
+            core = core_entries[offset : offset + height * width].reshape(height, width)
+            environment = _step(environment, tops[site], core, bottoms[site], top_shapes[site, 0])
         values[index] = environment.ravel() @ rights[count - stop].ravel()
     return values, lefts[-1], rights[-1]
 
 
 @compiled
-def _on_middle(matrix: Array, tensor: Array) -> Array:
-    """By the matrix's nonzero entries, which are few."""
-    acted = np.zeros((len(tensor), len(matrix), tensor.shape[2]))
-    for out in range(len(matrix)):
-        for into in range(matrix.shape[1]):
-            entry = matrix[out, into]
+def _unpacked(
+    top_entries: Array, top_shapes: Array, bottom_entries: Array, bottom_table: Array
+) -> tuple[list[Array], list[Array]]:
+    """Return the matrices on top and at the bottom of each site, as views of their buffers."""
+    tops = []
+    offset = 0
+    for site in range(len(top_shapes)):
+        left, size, right = top_shapes[site]
+        end = offset + left * size * right
+        tops.append(top_entries[offset:end].reshape(left * size, right))
+        offset = end
+    bottoms = []
+    for site in range(len(bottom_table)):
+        offset, left, size, right = bottom_table[site]
+        end = offset + left * size * right
+        bottoms.append(bottom_entries[offset:end].reshape(left, size * right))
+    return tops, bottoms
+
+
+@compiled
+def _step(environment: Array, top: Array, core: Array, bottom: Array, top_bond: int) -> Array:
+    """Carry an environment across one site of an insertion. `top_bond` is the top's left bond."""
+    attached = environment.reshape(-1, len(bottom)) @ bottom
+    opened = _apply_core(core, attached.reshape(top_bond, core.shape[1], -1))
+    return top.T @ opened.reshape(len(top), -1)
+
+
+@compiled
+def _apply_core(core: Array, tensor: Array) -> Array:
+    """Apply a core's matrix to the middle axis, by its nonzero entries, which are few."""
+    left, _, right = tensor.shape
+    result = np.zeros((left, len(core), right))
+    for row in range(len(core)):
+        for column in range(core.shape[1]):
+            entry = core[row, column]
             if entry != 0:
-                for a in range(len(tensor)):
-                    for d in range(tensor.shape[2]):
-                        acted[a, out, d] += entry * tensor[a, into, d]
-    return acted
+                for i in range(left):
+                    for j in range(right):
+                        result[i, row, j] += entry * tensor[i, column, j]
+    return result
