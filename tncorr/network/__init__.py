@@ -1,1 +1,1 @@
-"""The vectorized chain: basis, MPS, MPO, truncation and time steps. Knows no detector."""
+"""The vectorized chain: its basis, MPS, MPOs, truncation and time steps. It knows no detector."""

@@ -6,31 +6,54 @@ method of Dolgov and Savostyanov (arXiv:1301.6068), with two additions. The shif
 spurious growing modes of a projected Lindbladian. And every basis holds the identity, so that the
 projected generator conserves the trace exactly.
 
-    environment:  0 ── bond of the projection      1 ── MPO's bond      2 ── bond of x
+The projected generator takes the tensor x to this one, where L and R are its two environments:
+
+      ╭───┬── 0   1   2 ──┬───╮
+      │   │       │       │   │
+      │ L ├───── core ────┤ R │
+      │   │       │       │   │
+      ╰───┴────── x ──────┴───╯
 """
 
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.network.basis import identity_vector
+from tncorr.network.contractions import transfer
+from tncorr.network.contractions.einsum import cached_einsum
 from tncorr.network.mps import Mps, Truncation
 from tncorr.network.split import truncate
 from tncorr.numerics.gmres import gmres
 
 _ENRICHMENT = 0.25
+"""A bond gains this fraction of the directions that it keeps. More cost more than they gain."""
 _LEAST_ENRICHMENT = 4
-"""The directions added to a bond, as a fraction of those kept. More cost more than they gain."""
 _LOCAL_TOLERANCE = 0.3
-"""The neighbouring steps undo what a more accurate solution would gain. Empirical."""
+"""The neighbouring steps undo what a more accurate solution would gain. The value is empirical."""
+
+
+class _Projection(NamedTuple):
+    """The generator and the trace of all sites on one side of a bond, in the basis of that bond."""
+
+    generator: Array
+    """An environment, with the axes (bond of the result, MPO's bond, bond of x)."""
+    trace: Array
 
 
 class AlternatingSolver:
     """A state on the whole chain, with the environments of its generator.
 
-    Every pass runs from the first tensor to the last, and then the chain is turned around.
+    Every pass runs from the first tensor to the last, and then the chain is mirrored. Between
+    passes the orthogonality centre is the first tensor.
+
+    Attributes:
+        discarded: The sum of the relative weights that the last pass has dropped.
+        capped: Whether the largest bond dimension was too small in the last pass.
     """
 
     def __init__(self, cores: Sequence[Array], start: Mps) -> None:
@@ -38,93 +61,123 @@ class AlternatingSolver:
         start.cover(0, len(cores))
         self._tensors = start.tensors
         self._cores = list(cores)
-        self._bases = [np.eye(core.shape[1]) for core in cores]
-        self._turned = False
+        self._site_bases = [np.eye(core.shape[1]) for core in cores]
+        self._mirrored = False
         self._random = np.random.default_rng(0)
-        # At each cut, for the sites on either side: the generator, and the trace.
-        edge = np.ones((1, 1, 1)), np.ones(1)
-        self._behind = [edge] * (len(cores) + 1)
-        self._ahead = [edge] * (len(cores) + 1)
+        # Entry k belongs to the bond left of the tensor k.
+        no_sites = _Projection(np.ones((1, 1, 1)), np.ones(1))
+        self._left = [no_sites] * (len(cores) + 1)
+        self._right = [no_sites] * (len(cores) + 1)
         self.discarded = 0.0
         self.capped = False
-        """Of the last pass."""
-        self.rebase(self._bases)
+        self.rebase(self._site_bases)
 
     def rebase(self, bases: Sequence[Array]) -> None:
-        """Work on other components, `bases[site]` times the plain ones. The first is the trace."""
-        self._turn()
-        for site, basis in enumerate(bases[::-1] if self._turned else bases):
-            change = basis @ np.linalg.inv(self._bases[site])
-            self._tensors[site] = change @ self._tensors[site]
-            self._bases[site] = basis
-            self._cores[site] = np.einsum(
-                "ij,ajkb,kl->ailb", change, self._cores[site], np.linalg.inv(change), optimize=True
-            )
+        """Work on other components, `bases[site]` times the plain ones. The state is unchanged.
+
+        The first component must remain the trace.
+        """
+        # A pass from the far end rebuilds the environments that the next pass needs.
+        self._mirror()
+        for site, basis in enumerate(bases[::-1] if self._mirrored else bases):
+            self._change_site_basis(site, basis)
         for site in range(len(bases) - 1):
-            matrix = self._tensors[site].reshape(-1, self._tensors[site].shape[2])
-            self._move_on(site, matrix / np.linalg.norm(matrix), matrix)
-        self._turn()
+            tensor = self._tensors[site]
+            centre = tensor.reshape(-1, tensor.shape[2])
+            self._move_centre(site, centre, centre / np.linalg.norm(centre))
+        self._mirror()
 
     def state(self) -> Mps:
-        """In plain components, with unit trace, and in no particular gauge."""
-        tensors = [np.linalg.inv(b) @ t for b, t in zip(self._bases, self._tensors, strict=True)]
-        tensors = [tensor.T for tensor in tensors[::-1]] if self._turned else tensors
-        vector = Mps([np.eye(tensor.shape[1])[0] for tensor in tensors], 0, tensors)
+        """Return the state in plain components, with unit trace, and in no particular gauge."""
+        tensors = [
+            np.linalg.inv(basis) @ tensor
+            for basis, tensor in zip(self._site_bases, self._tensors, strict=True)
+        ]
+        if self._mirrored:
+            tensors = transfer.mirrored(tensors)
+        vector = Mps([identity_vector(tensor.shape[1]) for tensor in tensors], 0, tensors)
         vector.normalise_trace()
         return vector
 
     def sweep(self, shift: float, steps: int, truncation: Truncation) -> float:
-        """One pass, with at most `steps` of GMRES at each site. Returns the largest ‖𝓛ρ‖/‖ρ‖."""
+        """Make one pass, with at most `steps` of GMRES at each site.
+
+        Returns the largest ‖𝓛ρ‖/‖ρ‖ of the projected generators, each taken before its step.
+        """
         self.discarded = 0.0
         self.capped = False
-        largest = 0.0
+        largest_residual = 0.0
         for site in range(len(self._tensors) - 1):
-            tensor = self._tensors[site] / np.linalg.norm(self._tensors[site])
-            generator = partial(self._projected, site)
-            residual = generator(tensor.ravel())
-            largest = max(largest, math.sqrt(residual @ residual))
-            change = gmres(generator, -residual, steps, _LOCAL_TOLERANCE, -shift)
-            matrix = (tensor.ravel() + change).reshape(-1, tensor.shape[2])
-            basis, rest, dropped, capped = truncate(matrix, truncation.cutoff, truncation.max_bond)
-            self.discarded = self.discarded + dropped
-            self.capped = self.capped or capped
-            image = self._opened(site, (basis @ rest).reshape(tensor.shape))
-            image -= basis @ (basis.T @ image)
-            count = max(_LEAST_ENRICHMENT, int(_ENRICHMENT * len(rest)))
-            # One power iteration on random vectors finds the leading directions well enough.
-            added = image @ (image.T @ (image @ self._random.normal(size=(image.shape[1], count))))
-            self._move_on(site, matrix, np.hstack([basis, added]))
-        self._turn()
-        return largest
+            centre, residual = self._implicit_step(site, shift, steps)
+            largest_residual = max(largest_residual, residual)
+            self._move_centre(site, centre, self._enriched_basis(site, centre, truncation))
+        self._mirror()
+        return largest_residual
 
-    def _opened(self, site: int, tensor: Array) -> Array:
-        """The generator applied up to this site, as (bond · site, MPO's bond · bond)."""
-        left = self._behind[site][0]
-        core = self._cores[site]
-        opened = left.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
-        matrix = core.transpose(1, 3, 0, 2).reshape(core.shape[1] * core.shape[3], -1)
-        product: Array = matrix @ opened.reshape(len(left), -1, tensor.shape[2])
-        return product.reshape(len(left) * core.shape[1], -1)
+    def _change_site_basis(self, site: int, basis: Array) -> None:
+        change = basis @ np.linalg.inv(self._site_bases[site])
+        inverse = np.linalg.inv(change)
+        self._site_bases[site] = basis
+        self._tensors[site] = change @ self._tensors[site]
+        self._cores[site] = cached_einsum("ij,ajkb,kl->ailb", change, self._cores[site], inverse)
 
-    def _projected(self, site: int, flat: Array) -> Array:
-        right = self._ahead[site + 1][0]
-        opened = self._opened(site, flat.reshape(self._tensors[site].shape))
-        return np.asarray(opened @ right.reshape(len(right), -1).T).ravel()
+    def _implicit_step(self, site: int, shift: float, steps: int) -> tuple[Array, float]:
+        """Solve (𝓛 − s)δ = −𝓛ρ for the change δ of the centre ρ, scaled to unit norm.
 
-    def _move_on(self, site: int, matrix: Array, basis: Array) -> None:
-        """Project the centre's `matrix` on `basis` and the identity, and pass the rest on."""
-        (left, size, _) = self._tensors[site].shape
-        trace = self._behind[site][1]
-        basis = np.linalg.qr(np.column_stack([np.outer(trace, np.eye(size)[0]).ravel(), basis]))[0]
-        tensor = self._tensors[site] = basis.reshape(left, size, -1)
-        self._tensors[site + 1] = np.tensordot(basis.T @ matrix, self._tensors[site + 1], 1)
-        bond = basis.shape[1]
-        projected = (basis.T @ self._opened(site, tensor)).reshape(bond, -1, bond)
-        self._behind[site + 1] = projected, trace @ tensor[:, 0]
+        Returns ρ + δ with the axes (left bond and site, right bond), and ‖𝓛ρ‖.
+        """
+        tensor = self._tensors[site]
+        centre = tensor.ravel() / np.linalg.norm(tensor)
+        generator = partial(self._projected, site, transfer.core_matrix(self._cores[site]))
+        residual = generator(centre)
+        change = gmres(generator, -residual, steps, _LOCAL_TOLERANCE, -shift)
+        return (centre + change).reshape(-1, tensor.shape[2]), math.sqrt(residual @ residual)
 
-    def _turn(self) -> None:
-        self._tensors = [np.ascontiguousarray(tensor.T) for tensor in self._tensors[::-1]]
-        self._cores = [core.transpose(3, 1, 2, 0) for core in self._cores[::-1]]
-        self._behind, self._ahead = self._ahead[::-1], self._behind[::-1]
-        self._bases = self._bases[::-1]
-        self._turned = not self._turned
+    def _projected(self, site: int, core_matrix: Array, flat: Array) -> Array:
+        """Apply the projected generator to a flattened tensor."""
+        tensor = flat.reshape(self._tensors[site].shape)
+        opened = transfer.open_step(self._left[site].generator, core_matrix, tensor)
+        right = self._right[site + 1].generator
+        right = right.reshape(len(right), -1)
+        image: Array = opened.reshape(-1, right.shape[1]) @ right.T
+        return image.ravel()
+
+    def _open_step(self, site: int, matrix: Array) -> Array:
+        """Apply the generator up to this site to a tensor, given as (left bond and site, bond)."""
+        tensor = matrix.reshape(*self._tensors[site].shape[:2], -1)
+        core_matrix = transfer.core_matrix(self._cores[site])
+        return transfer.open_step(self._left[site].generator, core_matrix, tensor)
+
+    def _enriched_basis(self, site: int, centre: Array, truncation: Truncation) -> Array:
+        """Return the columns that truncation keeps, and the leading ones that 𝓛 adds to them."""
+        basis, rest, dropped, capped = truncate(centre, truncation.cutoff, truncation.max_bond)
+        self.discarded += dropped
+        self.capped |= capped
+        image = self._open_step(site, basis @ rest).reshape(len(basis), -1)
+        image -= basis @ (basis.T @ image)
+        count = max(_LEAST_ENRICHMENT, int(_ENRICHMENT * len(rest)))
+        # One power iteration on random vectors finds the leading directions well enough.
+        samples = image @ self._random.normal(size=(image.shape[1], count))
+        leading = image @ (image.T @ samples)
+        return np.hstack([basis, leading])
+
+    def _move_centre(self, site: int, centre: Array, columns: Array) -> None:
+        """Project the centre on the identity and `columns`, and pass the rest to the next site."""
+        left, size, _ = self._tensors[site].shape
+        trace = self._left[site].trace
+        identity = np.outer(trace, identity_vector(size)).ravel()
+        basis, _ = np.linalg.qr(np.column_stack([identity, columns]))
+        isometry = basis.reshape(left, size, -1)
+        self._tensors[site] = isometry
+        self._tensors[site + 1] = transfer.attach_bottom(basis.T @ centre, self._tensors[site + 1])
+        generator = transfer.attach_top(self._open_step(site, basis), isometry)
+        self._left[site + 1] = _Projection(generator, transfer.trace_step(trace, isometry))
+
+    def _mirror(self) -> None:
+        self._tensors = [np.ascontiguousarray(t) for t in transfer.mirrored(self._tensors)]
+        self._cores = [transfer.mirrored_core(core) for core in reversed(self._cores)]
+        self._site_bases = self._site_bases[::-1]
+        self._left, self._right = self._right, self._left
+        self._left.reverse()
+        self._right.reverse()
+        self._mirrored = not self._mirrored

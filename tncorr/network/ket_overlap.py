@@ -1,22 +1,27 @@
 """Overlaps ⟨observable| insertion |state⟩ with a ket, without forming its density matrix.
 
-environment:  0 ── ket's bond      1 ── observable's bond      2 ── bra's bond
+The insertion is moved onto the observable, which is then an ordinary operator between the bra and
+the ket. An environment has the axes (bra's bond, operator's bond, ket's bond).
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.network.basis import from_components
+from tncorr.network.contractions import transfer
+from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Mps
 from tncorr.network.pure import PureMps
 
 
 class KetEnvironments:
-    """Like `Environments`. `metric` undoes the observable's weights; the insertions have none."""
+    """A ket and a list of insertions, ready to meet observables, as in `Environments`.
+
+    `metric[site]` undoes the observable's weights. The insertions have no weights.
+    """
 
     def __init__(self, ket: PureMps, metric: Sequence[Array], insertions: Sequence[Mpo]) -> None:
         self._ket = ket
@@ -24,33 +29,43 @@ class KetEnvironments:
         self._insertions = insertions
 
     def overlaps(self, observable: Mps) -> Array:
-        """One value for each insertion."""
+        """Return one value for each insertion."""
         kets = self._ket.tensors
-        insertions = self._insertions
-        first = min(observable.first, *(insertion.first for insertion in insertions))
-        stop = max(observable.stop, *(insertion.stop for insertion in insertions))
-        tops = {s: observable.tensor(s) * self._metric[s][:, None] for s in range(first, stop)}
-        lefts = {first: np.diag(self._ket.schmidt[first] ** 2)[:, None]}
-        rights = {stop: np.eye(len(self._ket.schmidt[stop]))[:, None]}
-        for site in range(first, max(insertion.first for insertion in insertions)):
-            lefts[site + 1] = _advance(lefts[site], tops[site], kets[site])
-        for site in range(stop - 1, min(insertion.stop for insertion in insertions) - 1, -1):
-            rights[site] = _advance(rights[site + 1], tops[site].T, kets[site].T)
+        firsts = [insertion.first for insertion in self._insertions]
+        stops = [insertion.stop for insertion in self._insertions]
+        first = min(observable.first, *firsts)
+        stop = max(observable.stop, *stops)
+        plain = {
+            site: observable.tensor(site) * self._metric[site][:, None]
+            for site in range(first, stop)
+        }
+
+        # Both are indexed by the site to the right of their bond.
+        lefts = {first: self._ket.left_environment(first)}
+        for site in range(first, max(firsts)):
+            lefts[site + 1] = _step(lefts[site], plain[site], kets[site])
+        rights = {stop: self._ket.right_environment(stop)}
+        for site in reversed(range(min(stops), stop)):
+            rights[site] = _step(rights[site + 1], plain[site].T, kets[site].T)
+
         values = []
-        for insertion in insertions:
+        for insertion in self._insertions:
             environment = lefts[insertion.first]
             for site, core in enumerate(insertion.cores, insertion.first):
-                top = np.tensordot(tops[site], core, (1, 1)).transpose(0, 2, 3, 1, 4)
-                top = top.reshape(environment.shape[1], core.shape[2], -1)
-                environment = _advance(environment, top, kets[site])
+                environment = _step(environment, _times_core(plain[site], core), kets[site])
             values.append(np.sum(environment * rights[insertion.stop]).real)
-        return np.asarray(np.multiply(values, math.exp(min(observable.log_scale, 700))))
+        return np.asarray(np.array(values) * capped_exp(observable.log_scale))
 
 
-def _advance(environment: Array, top: Array, ket: Array) -> Array:
-    """Carry an environment across one site; `top` holds the observable's components."""
+def _times_core(tensor: Array, core: Array) -> Array:
+    """Return a tensor of ⟨observable| insertion, whose bonds are the products of theirs."""
+    # The axes become (both left bonds, in, both right bonds).
+    product = np.tensordot(tensor, core, (1, 1)).transpose(0, 2, 3, 1, 4)
+    return product.reshape(len(tensor) * len(core), core.shape[2], -1)
+
+
+def _step(environment: Array, components: Array, ket: Array) -> Array:
+    """Carry an environment across one site, given the observable's tensor in plain components."""
     dim = ket.shape[1]
-    operator = dim * from_components(top, 1).reshape(len(top), dim, dim, -1)
-    opened = np.tensordot(environment, ket, (0, 0))
-    opened = np.tensordot(opened, operator, ((0, 2), (0, 2)))
-    return np.tensordot(opened, ket.conj(), ((0, 2), (0, 1)))
+    core = dim * from_components(components, 1).reshape(len(components), dim, dim, -1)
+    return transfer.step(environment, ket.conj(), core, ket)

@@ -6,35 +6,57 @@ In a time t, an influence passes m channels of rate v with an amplitude of at mo
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps
 from tncorr.physics.superoperators import Incidence
 
+_LARGEST_AMPLITUDE = 1e100
+"""The bound (vt)^m / m! is cut off here, so that it cannot overflow."""
+
 
 def amplitudes(vector: Mps) -> Array:
-    """For each site, the part of a vector that differs from `outside` there, or on both sides."""
+    """Return for each site a bound on the part of a vector that has reached it.
+
+    That part differs from `outside` on the site itself, or on both sides of it. The bound is
+    relative to the vector's norm.
+    """
     vector = vector.copy()
-    sides = []
-    for sign in (1, -1):
-        vector.move_centre(0 if sign > 0 else len(vector.tensors) - 1)
-        row = np.ones(1)
-        weights = []
-        for site, tensor in list(enumerate(vector.tensors, vector.first))[::sign]:
-            tensor = tensor if sign > 0 else tensor.T
-            outside = vector.outside[site]
-            opened = (row @ tensor.reshape(len(tensor), -1)).reshape(tensor.shape[1:])
-            # Components beyond the site's own belong to ancillas, and always count.
-            unit = outside / np.linalg.norm(outside)
-            row = unit @ opened[: len(unit)]
-            opened[: len(unit)] -= unit[:, None] * row
-            weights.append(np.vdot(opened, opened))
-        sides.append(np.cumsum(weights)[::sign])
+    outside = list(vector.outside[vector.first : vector.stop])
+    vector.move_centre(0)
+    from_left = _deviating_weights(vector.tensors, outside)
+    vector.move_centre(len(vector.tensors) - 1)
+    from_right = _deviating_weights(transfer.mirrored(vector.tensors), outside[::-1])[::-1]
     found = np.zeros(len(vector.outside))
-    found[vector.first : vector.stop] = np.sqrt(np.minimum(*sides))
+    found[vector.first : vector.stop] = np.sqrt(np.minimum(from_left, from_right))
     return found
 
 
+def _deviating_weights(tensors: list[Array], outside: list[Array]) -> Array:
+    """Return the weight that differs from `outside` on each site or an earlier one.
+
+    The orthogonality centre must be the first tensor.
+    """
+    # This row is the part of the vector that has equalled `outside` so far.
+    row = np.ones(1)
+    first_deviations = []
+    for tensor, site in zip(tensors, outside, strict=True):
+        unit = site / np.linalg.norm(site)
+        deviation = transfer.attach_bottom(row, tensor)
+        # Components beyond the site's own belong to ancillas, and always count as deviating.
+        own = deviation[: len(unit)]
+        row = unit @ own
+        own -= unit[:, None] * row
+        first_deviations.append(np.vdot(deviation, deviation))
+    return np.cumsum(first_deviations)
+
+
 class LightCone:
-    """How influences travel along the channels of a generator, each of which has a rate."""
+    """How influences travel along the channels of a generator, each of which has a rate.
+
+    Attributes:
+        firsts: The first site that each channel changes.
+        lasts: The last site that each channel changes.
+    """
 
     def __init__(self, incidence: Incidence, rates: Array, count: int) -> None:
         self._channels = incidence.channels
@@ -46,32 +68,48 @@ class LightCone:
         np.maximum.at(self.lasts, self._channels, self._sites)
 
     def effects(self, amplitudes: Array, duration: float) -> Array:
-        """The most that each channel does in this time to a vector of these amplitudes."""
-        felt = np.zeros(len(self._rates))
-        np.maximum.at(felt, self._channels, amplitudes[self._sites])
-        return felt * self._rates * duration
+        """Return the most that each channel does in this time to a vector of these amplitudes."""
+        largest_on_sites = np.zeros(len(self._rates))
+        np.maximum.at(largest_on_sites, self._channels, amplitudes[self._sites])
+        return largest_on_sites * self._rates * duration
 
     def spread(self, amplitudes: Array, duration: float, least: float) -> Array:
-        """The amplitudes after this time, where they exceed `least`."""
+        """Return the amplitudes after this time. Those up to `least` are not followed."""
         reached = amplitudes
-        front = amplitudes * (amplitudes > least)
+        front = np.where(amplitudes > least, amplitudes, 0.0)
         hops = 0
         while front.any():
             hops += 1
-            passed = self.effects(front, duration / hops)
+            # Dividing by the number of each hop builds up the m! of the bound.
+            passed = self.effects(front, duration / hops).clip(max=_LARGEST_AMPLITUDE)
             front = np.zeros(len(front))
-            np.maximum.at(front, self._sites, passed[self._channels].clip(max=1e100))
-            front[(front <= least) | (front.clip(max=1) <= reached)] = 0
+            np.maximum.at(front, self._sites, passed[self._channels])
+            negligible = front <= least
+            nothing_new = front.clip(max=1) <= reached
+            front[negligible | nothing_new] = 0
             reached = np.maximum(reached, front.clip(max=1))
         return reached
 
     def hull(self, effects: Array, around: range, allowed: float) -> tuple[range, float]:
-        """The shortest stretch that channels of no more than `allowed` in all lead out of.
+        """Return the fewest sites that must be evolved, and the effect of leaving out the others.
 
-        Also gives the sum of those channels' effects.
+        The sites form a range that includes `around`. The channels that reach beyond it have
+        `effects` that sum to at most half of `allowed` on each side.
         """
-        left = np.bincount(self.firsts, effects, around.start)[: around.start].cumsum()
-        right = np.bincount(self.lasts, effects)[around.stop :][::-1].cumsum()
-        skipped = [int(side.searchsorted(allowed / 2, "right")) for side in (left, right)]
-        dropped = sum(side[k - 1] for side, k in zip((left, right), skipped, strict=True) if k)
-        return range(skipped[0], around.stop + len(right) - skipped[1]), float(dropped)
+        by_first_site = np.bincount(self.firsts, effects, around.start)
+        by_last_site = np.bincount(self.lasts, effects)
+        left = by_first_site[: around.start]
+        right = by_last_site[around.stop :]
+        left_count, left_effect = _negligible_start(left, allowed / 2)
+        right_count, right_effect = _negligible_start(right[::-1], allowed / 2)
+        stop = around.stop + len(right) - right_count
+        return range(left_count, stop), left_effect + right_effect
+
+
+def _negligible_start(effects: Array, allowed: float) -> tuple[int, float]:
+    """Return how many of the first effects sum to at most `allowed`, and their sum."""
+    sums = effects.cumsum()
+    count = int(sums.searchsorted(allowed, "right"))
+    if count == 0:
+        return 0, 0.0
+    return count, float(sums[count - 1])

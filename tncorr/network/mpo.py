@@ -19,14 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.network.split import kept_rank, svd
+from tncorr.network.contractions import transfer
+from tncorr.network.contractions.tensors import interleaved_axes
+from tncorr.network.split import split_off_last
 
 EXACT = 2e-14
-"""The relative cutoff that removes redundant bonds and nothing else."""
+"""This relative cutoff removes redundant bonds and nothing else."""
 
 
 class Mpo(NamedTuple):
-    """The cores of the sites from `first` on."""
+    """An operator, held as the cores of the sites from `first` on."""
 
     first: int
     cores: list[Array]
@@ -45,109 +47,128 @@ class Mpo(NamedTuple):
         return Mpo(self.first, [core.conj() for core in self.cores])
 
     def padded(self, sizes: Sequence[int], first: int, stop: int) -> "Mpo":
-        """The same operator written out on the sites from `first` up to `stop`."""
+        """Return the same operator, written out on the sites from `first` up to `stop`."""
         before = [identity_core(size) for size in sizes[first : self.first]]
         after = [identity_core(size) for size in sizes[self.stop : stop]]
         return Mpo(first, before + self.cores + after)
 
     def restricted(self, sites: range, state: Callable[[int], Array]) -> "Mpo":
-        """The map on some sites, with the others in a product state and traced out afterwards."""
-        row = np.ones(1)
-        column = np.ones(1)
+        """Return the map on `sites`. Each other site starts in `state(site)` and is traced out."""
+        left = np.ones(1)
         for site in range(self.first, sites.start):
-            row = row @ (state(site) @ self.cores[site - self.first][:, 0])
+            traced = self.cores[site - self.first][:, 0]
+            left = transfer.product_step(left, state(site), traced)
+        right = np.ones(1)
         for site in reversed(range(sites.stop, self.stop)):
-            column = (state(site) @ self.cores[site - self.first][:, 0]) @ column
+            traced = self.cores[site - self.first][:, 0]
+            right = transfer.product_step(right, state(site), traced.T)
         cores = self.cores[sites.start - self.first : sites.stop - self.first]
-        cores[0] = np.tensordot(row, cores[0], 1)[None]
-        cores[-1] = (cores[-1] @ column)[..., None]
-        return Mpo(sites.start, cores)
+        return Mpo(sites.start, with_ends_closed(cores, left, right))
+
+
+def with_ends_closed(tensors: Sequence[Array], left: Array, right: Array) -> list[Array]:
+    """Contract the outer bonds of an MPS or MPO with two vectors, which leaves bonds of 1."""
+    closed = list(tensors)
+    closed[0] = np.tensordot(left, closed[0], 1)[None]
+    closed[-1] = (closed[-1] @ right)[..., None]
+    return closed
 
 
 def identity_core(size: int) -> Array:
     return np.eye(size).reshape(1, size, size, 1)
 
 
+def identity_like(operator: Mpo) -> Mpo:
+    """Return the identity on the sites of an operator."""
+    return Mpo(operator.first, [identity_core(core.shape[1]) for core in operator.cores])
+
+
 def with_spectator(core: Array, matrix: Array) -> Array:
-    """The core on a larger site, with `matrix` acting on a new factor in front."""
+    """Return matrix ⊗ core, for a site that has gained a factor in front of its own."""
     size = len(matrix) * core.shape[1]
-    return np.asarray(np.einsum("ab,lijr->laibjr", matrix, core)).reshape(len(core), size, size, -1)
+    product: Array = np.einsum("ab,lijr->laibjr", matrix, core)
+    return product.reshape(len(core), size, size, -1)
 
 
 def from_matrix(matrix: Array, first: int, sizes: Sequence[int]) -> Mpo:
-    """A dense matrix on neighbouring sites."""
-    count = len(sizes)
-    by_site = [axis for site in range(count) for axis in (site, count + site)]
-    rest = matrix.reshape(*sizes, *sizes).transpose(by_site).reshape(-1, 1)
+    """Split a dense matrix on neighbouring sites into cores, from the last site to the first."""
+    by_site = matrix.reshape(*sizes, *sizes).transpose(interleaved_axes(len(sizes)))
+    rest = by_site.reshape(-1, 1)
     cores = []
-    for size in sizes[:0:-1]:
+    for size in reversed(sizes[1:]):
         rest, core = split_off_last(rest.reshape(-1, size, size, rest.shape[1]), EXACT)
         cores.append(core)
-    return Mpo(first, [rest.reshape(1, sizes[0], sizes[0], -1), *cores[::-1]])
+    cores.append(rest.reshape(1, sizes[0], sizes[0], -1))
+    return Mpo(first, cores[::-1])
 
 
 def direct_sum(tensors: Sequence[Array]) -> Array:
-    """Block diagonal in the bonds, which are the first and the last axis."""
-    left, right = (np.cumsum([0, *(tensor.shape[axis] for tensor in tensors)]) for axis in (0, -1))
-    total = np.zeros((left[-1], *tensors[0].shape[1:-1], right[-1]), np.result_type(*tensors))
-    for index, tensor in enumerate(tensors):
-        total[left[index] : left[index + 1], ..., right[index] : right[index + 1]] = tensor
+    """Return the tensor that is block diagonal in the bonds, the first and the last axis."""
+    height = sum(tensor.shape[0] for tensor in tensors)
+    width = sum(tensor.shape[-1] for tensor in tensors)
+    total = np.zeros((height, *tensors[0].shape[1:-1], width), np.result_type(*tensors))
+    row = 0
+    column = 0
+    for tensor in tensors:
+        total[row : row + tensor.shape[0], ..., column : column + tensor.shape[-1]] = tensor
+        row += tensor.shape[0]
+        column += tensor.shape[-1]
     return total
 
 
 def add(*summands: Mpo) -> Mpo:
-    """The sum of MPOs on the same stretch. Its bonds are the sums of theirs."""
-    cores = [direct_sum(group) for group in zip(*(s.cores for s in summands), strict=True)]
+    """Add MPOs on the same stretch. Their bond dimensions add up."""
+    by_site = zip(*(summand.cores for summand in summands), strict=True)
+    cores = [direct_sum(group) for group in by_site]
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = cores[-1].sum(axis=3, keepdims=True)
     return Mpo(summands[0].first, cores)
 
 
 def multiply(after: Mpo, before: Mpo) -> Mpo:
-    """The product of MPOs on the same stretch. Its bonds are the products of theirs."""
+    """Multiply MPOs on the same stretch. Their bond dimensions multiply."""
     cores = []
-    for a, b in zip(after.cores, before.cores, strict=True):
-        core = np.tensordot(a, b, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
-        cores.append(core.reshape(len(a) * len(b), a.shape[1], b.shape[2], -1))
+    for upper, lower in zip(after.cores, before.cores, strict=True):
+        # The axes become (both left bonds, out, in, both right bonds).
+        core = np.tensordot(upper, lower, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
+        cores.append(core.reshape(len(upper) * len(lower), upper.shape[1], lower.shape[2], -1))
     return Mpo(after.first, cores)
 
 
 def real_part(operator: Mpo) -> Mpo:
-    """The real part, with real cores: each complex number becomes a 2 × 2 block."""
-    cores = [
-        np.concatenate(
-            [np.concatenate([c.real, -c.imag], 3), np.concatenate([c.imag, c.real], 3)], 0
-        )
-        for c in operator.cores
-    ]
+    """Return the real part, with real cores.
+
+    Each number x + iy becomes the block [[x, −y], [y, x]] on the bonds. Such blocks multiply as
+    the numbers do, and the top left entry of the product is its real part.
+    """
+    cores = []
+    for core in operator.cores:
+        upper = np.concatenate([core.real, -core.imag], axis=3)
+        lower = np.concatenate([core.imag, core.real], axis=3)
+        cores.append(np.concatenate([upper, lower], axis=0))
     cores[0] = cores[0][: len(cores[0]) // 2]
     cores[-1] = cores[-1][..., : cores[-1].shape[3] // 2]
     return Mpo(operator.first, cores)
 
 
 def compress(operator: Mpo, cutoff: float = EXACT) -> Mpo:
-    """Minimal bonds for a relative error `cutoff` at each, in right-canonical gauge."""
+    """Return the MPO in right-canonical gauge, truncated to a relative `cutoff` on each bond."""
+    # With this factor the identity has unit norm.
     cores = [core / math.sqrt(core.shape[1]) for core in operator.cores]
     for site in range(len(cores) - 1):
         basis, rest = np.linalg.qr(cores[site].reshape(-1, cores[site].shape[-1]))
         cores[site] = basis.reshape(*cores[site].shape[:-1], -1)
         cores[site + 1] = np.tensordot(rest, cores[site + 1], 1)
     for site in range(len(cores) - 1, 0, -1):
-        carry, cores[site] = split_off_last(cores[site], cutoff)
-        cores[site - 1] = np.tensordot(cores[site - 1], carry, 1)
+        rest, cores[site] = split_off_last(cores[site], cutoff)
+        cores[site - 1] = np.tensordot(cores[site - 1], rest, 1)
     return Mpo(operator.first, [core * math.sqrt(core.shape[1]) for core in cores])
 
 
-def split_off_last(tensor: Array, cutoff: float) -> tuple[Array, Array]:
-    """A matrix that takes the first axis, times an isometry on all the others."""
-    u, s, vh = svd(tensor.reshape(len(tensor), -1))
-    squares = (s / s[0]) ** 2 if s[0] else s
-    rank = kept_rank(squares, cutoff**2 * float(squares.sum()))
-    return u[:, :rank] * s[:rank], vh[:rank].reshape(rank, *tensor.shape[1:])
-
-
 def reweighted(operator: Mpo, factors: Sequence[Array]) -> Mpo:
-    """W M W⁻¹, for the diagonal W whose entries on each site of the chain are `factors`."""
-    local = factors[operator.first : operator.stop]
-    cores = [c * (w[:, None] / w)[:, :, None] for c, w in zip(operator.cores, local, strict=True)]
+    """Return W M W⁻¹, for the diagonal W whose entries on each site of the chain are `factors`."""
+    cores = []
+    for site, core in enumerate(operator.cores, operator.first):
+        ratios = factors[site][:, None] / factors[site]
+        cores.append(core * ratios[:, :, None])
     return Mpo(operator.first, cores)

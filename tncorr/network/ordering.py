@@ -1,4 +1,4 @@
-"""An order of the tensors in which strongly coupled sites are close.
+"""An order of the tensors in which strongly coupled sites are close, and the way back from it.
 
 The candidates come from the Cuthill–McKee ordering of the coupling graph, whole or cut open as far
 from the detectors as can be. The whole graph folds a ring, which makes every term near but doubles
@@ -6,13 +6,16 @@ what crosses a bond. A cut is better for as long as the light cone does not reac
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from tncorr.common.arrays import Array
+from tncorr.common.resources import require_memory
+from tncorr.network.basis import identity_vector
+from tncorr.network.mps import Mps, Truncation
 from tncorr.physics.superoperators import Superoperator
 
 _STRONG = 0.3
@@ -21,72 +24,150 @@ _MOST_SITES = 4
 _MOST_NEIGHBOURS = 8
 """No order brings together the sites of a larger term, or the neighbours of a busier site."""
 _SPEED = 1.2
-"""The hops that a light cone covers, per unit of coupling rate times time. Empirical."""
+"""A light cone covers so many hops per unit of coupling rate times time. This is empirical."""
+_CUTS = 3
+"""The graph is cut at each of so many largest distances from the detectors."""
 _WIDEST_SPAN = 4
 _GAIN = 0.7
 """From this span on no gate serves, and an order must then shorten the terms by this factor."""
 
 
+class _Spans(NamedTuple):
+    """The largest and the total distance between coupled sites, in some order of the sites."""
+
+    widest: int
+    total: int
+
+    @classmethod
+    def in_order(cls, order: Array, first: Array, second: Array) -> "_Spans":
+        """Measure the couplings between the sites `first[k]` and `second[k]`."""
+        position = order.argsort()
+        spans = np.abs(position[first] - position[second])
+        return cls(min(spans.max(initial=1), _WIDEST_SPAN), spans.sum())
+
+    def beats(self, other: "_Spans") -> bool:
+        if self.widest != other.widest:
+            return self.widest < other.widest
+        return self.total < _GAIN * other.total
+
+
 def site_order(
     generator: Superoperator, peaks: Array, centres: Sequence[int], duration: float
 ) -> Array:
-    """The site of each tensor. Without `centres`, the whole chain matters.
+    """Return the site of each tensor.
 
-    `peaks` holds the factor that drives put on each channel.
+    Only the couplings count that the light cone of `centres` reaches in `duration`, or all if there
+    are no centres. `peaks` holds the factor that drives put on each channel.
     """
-    count = len(generator.dims)
-    order = np.arange(count)
+    order = np.arange(len(generator.dims))
     if generator.width <= 2 or generator.incidence.has_strings:
         return order
     graph = _coupling_graph(generator, peaks)
-    if not graph.nnz:
+    if graph.nnz == 0:
         return order
-    candidates = [graph]
-    hops = np.zeros(count)
-    if len(centres):
-        hops = csgraph.dijkstra(graph, indices=centres, unweighted=True, min_only=True)
-        for level in np.unique(hops[np.isfinite(hops)])[:-4:-1]:
-            inside = sparse.diags_array(1.0 * (hops < level))
-            candidates.append(inside @ graph @ inside)
+
+    graphs = [graph]
     first, second = sparse.triu(graph).nonzero()
-    felt = np.maximum(hops[first], hops[second]) <= 1 + _SPEED * np.median(graph.data) * duration
+    if len(centres) > 0:
+        hops = csgraph.dijkstra(
+            _for_csgraph(graph), indices=centres, unweighted=True, min_only=True
+        )
+        distances = np.unique(hops[np.isfinite(hops)])
+        graphs += [_among(graph, hops < distance) for distance in distances[::-1][:_CUTS]]
+        reach = 1 + _SPEED * np.median(graph.data) * duration
+        in_light_cone = np.maximum(hops[first], hops[second]) <= reach
+        first = first[in_light_cone]
+        second = second[in_light_cone]
 
-    def cost(order: Array) -> tuple[int, int]:
-        position = order.argsort()
-        spans = np.abs(position[first] - position[second])[felt]
-        return min(spans.max(initial=1), _WIDEST_SPAN), spans.sum()
-
-    for candidate in map(_cuthill_mckee, candidates):
-        (widest, total) = cost(candidate)
-        (to_beat, so_far) = cost(order)
-        if widest < to_beat or (widest == to_beat and total < _GAIN * so_far):
+    best = _Spans.in_order(order, first, second)
+    for candidate in map(_cuthill_mckee, graphs):
+        spans = _Spans.in_order(candidate, first, second)
+        if spans.beats(best):
             order = candidate
+            best = spans
     return order
 
 
+def _for_csgraph(graph: Any) -> Any:
+    """Return a graph with 32-bit indices, the only ones that csgraph takes in every SciPy."""
+    graph = sparse.csr_array(graph)
+    arrays = graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    return sparse.csr_array(arrays, shape=graph.shape)
+
+
+def _among(graph: Any, chosen: Array) -> Any:
+    """Return the graph with only the edges between the sites that the mask chooses."""
+    projector = sparse.diags_array(chosen.astype(float))
+    return projector @ graph @ projector
+
+
 def _cuthill_mckee(graph: Any) -> Array:
-    """Sites without neighbours come last."""
-    graph = sparse.csr_array(graph > 0)
-    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
-    return np.asarray(order[np.argsort(np.diff(graph.indptr)[order] == 0, kind="stable")])
+    """Return the Cuthill–McKee order, in which the sites without neighbours are put last."""
+    edges = _for_csgraph(graph > 0)
+    order = csgraph.reverse_cuthill_mckee(edges, symmetric_mode=True)[::-1]
+    isolated = np.diff(edges.indptr)[order] == 0
+    return np.concatenate([order[~isolated], order[isolated]])
 
 
 def _coupling_graph(generator: Superoperator, peaks: Array) -> Any:
-    """The strong couplings, and the strongest of the others that are needed to link all sites."""
-    (channels, sites, rates, _) = generator.incidence
-    count = len(generator.dims)
-    rates = rates * peaks[channels]
-    small = np.bincount(channels)[channels] <= _MOST_SITES
-    members = sparse.csr_array(
-        (rates[small] ** 0.5, (channels[small], sites[small])), (len(generator.channels), count)
-    )
-    pairs = sparse.coo_array(sparse.triu(members.T @ members, 1))
+    """Return the strong couplings, and the strongest of the others that link all sites."""
+    pairs = _pair_rates(generator, peaks)
     graph = sparse.coo_array(pairs + pairs.T)
     strongest = graph.max(axis=1).toarray().ravel()
-    strong = graph.data >= _STRONG * np.maximum(strongest[graph.row], strongest[graph.col])
-    tree = csgraph.minimum_spanning_tree(-sparse.csr_array(pairs)) != 0
-    chosen = sparse.csr_array((strong, graph.coords), graph.shape) + tree + tree.T
-    ordinary = sparse.diags_array(1.0 * (chosen.sum(axis=1) <= _MOST_NEIGHBOURS))
-    kept = sparse.csr_array(ordinary @ graph.multiply(chosen) @ ordinary)
+    is_strong = graph.data >= _STRONG * np.maximum(strongest[graph.row], strongest[graph.col])
+    strong = sparse.csr_array((is_strong, graph.coords), graph.shape)
+    # The lightest tree of the negated rates is the one of the strongest couplings.
+    tree = csgraph.minimum_spanning_tree(_for_csgraph(-pairs)) != 0
+    chosen = strong + tree + tree.T
+    has_few_neighbours = chosen.sum(axis=1) <= _MOST_NEIGHBOURS
+    kept = sparse.csr_array(_among(graph.multiply(chosen), has_few_neighbours))
     kept.eliminate_zeros()
     return kept
+
+
+def _pair_rates(generator: Superoperator, peaks: Array) -> Any:
+    """Return the rate of the coupling between each two sites, as an upper triangular matrix.
+
+    Each channel adds the geometric mean of the rates at which it changes the two.
+    """
+    channels, sites, rates, _ = generator.incidence
+    rates = rates * peaks[channels]
+    has_few_sites = np.bincount(channels)[channels] <= _MOST_SITES
+    roots = sparse.csr_array(
+        (rates[has_few_sites] ** 0.5, (channels[has_few_sites], sites[has_few_sites])),
+        shape=(len(generator.channels), len(generator.dims)),
+    )
+    return sparse.coo_array(sparse.triu(roots.T @ roots, 1))
+
+
+def in_site_order(state: Mps, order: Sequence[int], truncation: Truncation) -> Mps:
+    """Sort the tensors of a state on the whole chain, where `order` holds the site of each.
+
+    This is a bubble sort, and can take a much larger bond dimension.
+    """
+    vector = state.copy()
+    sites = list(order)
+    for end in range(len(sites) - 1, 0, -1):
+        for index in range(end):
+            if sites[index] > sites[index + 1]:
+                _swap(vector, index, truncation)
+                sites[index], sites[index + 1] = sites[index + 1], sites[index]
+    vector.outside = [identity_vector(tensor.shape[1]) for tensor in vector.tensors]
+    return vector
+
+
+def _swap(vector: Mps, index: int, truncation: Truncation) -> None:
+    """Exchange the sites of a tensor and the next."""
+    vector.move_centre(index)
+    first, second = vector.tensors[index : index + 2]
+    left, first_size, _ = first.shape
+    _, second_size, right = second.shape
+    require_memory(
+        48 * left * first_size * second_size * right,
+        "bringing this state into the order of its sites",
+        "use expect(), or number neighbouring sites close to each other",
+    )
+    swapped = np.tensordot(first, second, 1).swapaxes(1, 2)
+    basis, rest = vector.factor(swapped.reshape(left * second_size, -1), truncation)
+    vector.tensors[index] = basis.reshape(left, second_size, -1)
+    vector.set_centre(index + 1, rest.reshape(-1, first_size, right))

@@ -3,23 +3,57 @@
 The observable is the identity outside its window. The state's partial traces are worked out
 once, so each overlap costs only the observable's window, however long the chain is.
 
-    environment:  0 ── observable's bond        with an insertion open:  0 ── observable's bond
-                  1 ── state's bond                                      1 ── insertion's bond
-                                                                         2 ── state's bond
+                      ●───●───●                observable
+                      │   │   │
+          tr  tr      │   ■───■   tr  tr       insertion
+          │   │       │   │   │   │   │
+          ●───●───────●───●───●───●───●        state
+
+A bond has the number of the site to its right.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.network.contractions import transfer
+from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Mps
 
+_VANISHING_TRACE = 1e-8
+"""A partial trace that shrinks by this factor on one site says nothing of the tensor's size."""
+
+
+class _PartialTraces(NamedTuple):
+    """The state, traced over all sites on one side of a bond."""
+
+    rows: Array
+    """Row 0 is the plain trace. Each further row is the trace after one insertion."""
+    insertions: list[int]
+    """The index of the insertion in each further row."""
+
+
+class _FlatArrays(NamedTuple):
+    """Several arrays in one buffer, as compiled code takes them."""
+
+    entries: Array
+    table: Array
+    """Each row holds the offset of one array, and then its shape."""
+
+    @classmethod
+    def of(cls, arrays: Sequence[Array]) -> "_FlatArrays":
+        offsets = np.cumsum([0, *(array.size for array in arrays[:-1])])
+        shapes = [array.shape for array in arrays]
+        return cls(np.concatenate(arrays, axis=None), np.column_stack([offsets, shapes]))
+
 
 class Environments:
-    """A state and a list of insertions, ready to meet observables.
+    """A state and a list of insertions, ready to meet observables whose windows lie in `reach`.
 
     `metric[site]` multiplies the state's components, and so undoes both sides' weights. The
     insertions must be given in that same basis. Those that are `traceless` give zero wherever the
@@ -34,142 +68,157 @@ class Environments:
         traceless: Sequence[bool],
         reach: range,
     ) -> None:
-        self._insertions = insertions
         self._traceless = np.array(traceless)
         self._firsts = np.array([insertion.first for insertion in insertions])
         self._stops = np.array([insertion.stop for insertion in insertions])
         first = min(state.first, reach.start, int(self._firsts.min()))
         stop = max(state.stop, reach.stop, int(self._stops.max()))
-        self._log_scale = state.log_scale
-        self._tensors: dict[int, Array] = {}
-        row = np.ones(1)
-        for site in range(first, stop):
-            tensor = state.tensor(site) * metric[site][:, None]
-            # Rescale so that the partial traces stay near 1. After an insertion they may vanish.
-            row = row @ tensor[:, 0]
-            norm = math.sqrt(row @ row)
-            if norm < 1e-8:
-                row = np.full(len(row), len(row) ** -0.5)
-                norm = 1.0
-            self._tensors[site] = tensor / norm
-            row = row / norm
-            self._log_scale += math.log(norm)
+        weighted = [state.tensor(site) * metric[site][:, None] for site in range(first, stop)]
+        tensors, self._log_scale = _with_unit_traces(weighted, state.log_scale)
+
+        # The compiled kernel takes care of the insertions that meet the observable's window.
         self._first = first
-        self._bottoms = _packed(list(self._tensors.values()))
-        cores = [core.transpose(1, 3, 0, 2) for each in insertions for core in each.cores]
-        self._cores = _packed([core.reshape(len(core) * core.shape[1], -1) for core in cores])
-        rows = np.cumsum(self._stops - self._firsts) - (self._stops - self._firsts)
-        self._spans = np.column_stack([self._firsts, self._stops, rows])
-        self._left = self._traces(range(first, stop), reach.stop)
-        self._right = self._traces(range(stop - 1, first - 1, -1), reach.start)
+        self._state = _FlatArrays.of(tensors)
+        cores = [core for insertion in insertions for core in insertion.cores]
+        self._cores = _FlatArrays.of([transfer.core_matrix(core) for core in cores])
+        lengths = self._stops - self._firsts
+        first_cores = np.cumsum(lengths) - lengths
+        self._spans = np.column_stack([self._firsts, self._stops, first_cores])
 
-    def _traces(self, sites: range, until: int) -> dict[int, tuple[list[int], Array]]:
-        """At each cut, the trace of the sites passed: plain in row 0, then with each insertion."""
-        rightward = sites.step > 0
-        ending: dict[int, list[int]] = {}
-        for index, insertion in enumerate(self._insertions):
-            passed = insertion.stop <= until if rightward else insertion.first >= until
-            if passed and not self._traceless[index]:
-                ending.setdefault(insertion.stop - 1 if rightward else insertion.first, []).append(
-                    index
-                )
-        cuts = {sites[0] + (not rightward): ([-1], np.ones((1, 1)))}
-        for site in sites:
-            labels, rows = cuts[site + (not rightward)]
-            transfer = self._tensors[site][:, 0]
-            rows = rows @ (transfer if rightward else transfer.T)
-            if site in ending:
-                added = [self._traced(self._insertions[i], cuts, rightward) for i in ending[site]]
-                labels = labels + ending[site]
-                rows = np.concatenate([rows, *added])
-            cuts[site + rightward] = labels, rows
-        return cuts
-
-    def _traced(
-        self, insertion: Mpo, cuts: dict[int, tuple[list[int], Array]], rightward: bool
-    ) -> Array:
-        rows = cuts[insertion.first if rightward else insertion.stop][1][:1]
-        for site, core in list(enumerate(insertion.cores, insertion.first))[
-            :: 1 if rightward else -1
-        ]:
-            tensor = self._tensors[site]
-            top = core[:, 0]
-            if not rightward:
-                tensor = tensor.T
-                top = top.T
-            opened = (rows @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
-            rows = top.reshape(-1, top.shape[2]).T @ opened
-        return rows
+        # The others go into the partial traces, which count their sites from their own end.
+        on_left = {}
+        on_right = {}
+        for index, insertion in enumerate(insertions):
+            if not traceless[index] and insertion.stop <= reach.stop:
+                on_left[index] = Mpo(insertion.first - first, insertion.cores)
+            if not traceless[index] and insertion.first >= reach.start:
+                cores = [transfer.mirrored_core(core) for core in reversed(insertion.cores)]
+                on_right[index] = Mpo(stop - insertion.stop, cores)
+        self._left = _partial_traces(tensors, on_left)
+        self._right = _partial_traces(transfer.mirrored(tensors), on_right)[::-1]
 
     def overlaps(self, observable: Mps) -> Array:
-        """One value for each insertion. The observable's window must lie within the reach."""
+        """Return one value for each insertion."""
         from tncorr.network.kernels.sandwich import sandwiches
 
-        values = np.zeros(len(self._insertions))
-        scale = math.exp(min(self._log_scale + observable.log_scale, 700))
+        values = np.zeros(len(self._spans))
+        scale = capped_exp(self._log_scale + observable.log_scale)
         if scale == 0:
             return values
-        first = observable.first
-        stop = observable.stop
-        felt = ~self._traceless | ((self._stops > first) & (self._firsts < stop))
-        while True:
-            inside = felt & (self._stops > first) & (self._firsts < stop)
-            wider = self._firsts[inside].min(initial=first), self._stops[inside].max(initial=stop)
-            if wider == (first, stop):
-                break
-            first, stop = map(int, wider)
-        (left_labels, left_rows) = self._left[first]
-        (right_labels, right_rows) = self._right[stop]
+        sites, inside = self._sites_to_contract(observable)
+        left = self._left[sites.start - self._first]
+        right = self._right[sites.stop - self._first]
+
         # Each pass goes only as far as the last insertion that needs it.
-        left_until = stop if len(right_labels) > 1 else self._firsts[inside].max(initial=first)
-        right_until = first if len(left_labels) > 1 else self._stops[inside].min(initial=stop)
-        tops = list(map(observable.tensor, range(first, stop)))
-        (bottoms, table) = self._bottoms
-        values[inside], left, right = sandwiches(
+        left_until = sites.stop
+        if not right.insertions:
+            left_until = self._firsts[inside].max(initial=sites.start)
+        right_until = sites.start
+        if not left.insertions:
+            right_until = self._stops[inside].min(initial=sites.stop)
+
+        tops = [observable.tensor(site) for site in sites]
+        values[inside], from_left, from_right = sandwiches(
             np.concatenate(tops, axis=None),
             np.array([top.shape for top in tops]),
-            bottoms,
-            table[first - self._first : stop - self._first],
-            *self._cores,
-            self._spans[inside] - [first, first, 0],
-            left_rows[:1],
-            right_rows[:1],
-            int(left_until - first),
-            int(right_until - first),
+            self._state.entries,
+            self._state.table[sites.start - self._first : sites.stop - self._first],
+            self._cores.entries,
+            self._cores.table,
+            self._spans[inside] - [sites.start, sites.start, 0],
+            left.rows[:1],
+            right.rows[:1],
+            int(left_until - sites.start),
+            int(right_until - sites.start),
         )
-        if len(left_labels) > 1:
-            values[left_labels[1:]] = left_rows[1:] @ right[0]
-        if len(right_labels) > 1:
-            values[right_labels[1:]] = right_rows[1:] @ left[0]
+        if left.insertions:
+            values[left.insertions] = left.rows[1:] @ from_right[0]
+        if right.insertions:
+            values[right.insertions] = right.rows[1:] @ from_left[0]
         return values * scale
 
+    def _sites_to_contract(self, observable: Mps) -> tuple[range, Array]:
+        """Widen the observable's window until its ends cut no insertion that contributes.
 
-def _packed(arrays: Sequence[Array]) -> tuple[Array, Array]:
-    """One flat buffer, and for each array its offset and shape."""
-    offsets = np.cumsum([0, *(array.size for array in arrays[:-1])])
-    return np.concatenate(arrays, axis=None), np.column_stack([offsets, [a.shape for a in arrays]])
+        Returns those sites, and a mask of the contributing insertions on them.
+        """
+        sites = range(observable.first, observable.stop)
+        inside = self._meeting(sites)
+        contributing = inside | ~self._traceless
+        while True:
+            first = self._firsts[inside].min(initial=sites.start)
+            stop = self._stops[inside].max(initial=sites.stop)
+            if range(first, stop) == sites:
+                return sites, inside
+            sites = range(first, stop)
+            inside = contributing & self._meeting(sites)
+
+    def _meeting(self, sites: range) -> Array:
+        """Return a mask of the insertions that act on any of these sites."""
+        return (self._stops > sites.start) & (self._firsts < sites.stop)
+
+
+def _with_unit_traces(tensors: list[Array], log_scale: float) -> tuple[list[Array], float]:
+    """Rescale an MPS's tensors so that its partial traces stay near 1, and return its new scale."""
+    rescaled = []
+    row = np.ones(1)
+    for tensor in tensors:
+        row = transfer.trace_step(row, tensor)
+        norm = math.sqrt(row @ row)
+        if norm < _VANISHING_TRACE:
+            # After an insertion the trace may vanish. Any unit row serves to go on with.
+            row = np.full(len(row), len(row) ** -0.5)
+            norm = 1.0
+        row = row / norm
+        rescaled.append(tensor / norm)
+        log_scale += math.log(norm)
+    return rescaled, log_scale
+
+
+def _partial_traces(tensors: list[Array], insertions: dict[int, Mpo]) -> list[_PartialTraces]:
+    """Trace out the first 0, 1, 2, … tensors, plainly and after each insertion on them."""
+    ending_at = defaultdict(list)
+    for index, insertion in insertions.items():
+        ending_at[insertion.stop - 1].append(index)
+    traces = [_PartialTraces(np.ones((1, 1)), [])]
+    for site, tensor in enumerate(tensors):
+        rows, passed = traces[-1]
+        rows = transfer.trace_step(rows, tensor)
+        if site in ending_at:
+            added = [_inserted_trace(traces, tensors, insertions[k]) for k in ending_at[site]]
+            rows = np.concatenate([rows, *added])
+            passed = passed + ending_at[site]
+        traces.append(_PartialTraces(rows, passed))
+    return traces
+
+
+def _inserted_trace(traces: list[_PartialTraces], tensors: list[Array], insertion: Mpo) -> Array:
+    """Apply an insertion and trace out all sites up to its last. Return a matrix of one row."""
+    environment = traces[insertion.first].rows[None, :1]
+    for site, core in enumerate(insertion.cores, insertion.first):
+        # The trace picks component 0 of the output, which leaves no leg for a top tensor.
+        traced = transfer.core_matrix(core[:, :1])
+        environment = transfer.open_step(environment, traced, tensors[site])
+    return environment.reshape(1, -1)
 
 
 def traceless_product(a: Mps, b: Mps) -> float:
-    """The inner product of two observables without their identity parts, free of cancellation."""
-    rest = np.zeros((1, 1))
-    row_a = np.ones(1)
-    row_b = np.ones(1)
+    """Return the inner product of two observables without their identity parts.
+
+    Subtracting those afterwards would cancel digits. So the strings that have been the identity on
+    every site so far are kept in two rows, and join the environment once they are not.
+    """
+    environment = np.zeros((1, 1))
+    a_identity = np.ones(1)
+    b_identity = np.ones(1)
     for site in range(min(a.first, b.first), max(a.stop, b.stop)):
         top = a.tensor(site)
         bottom = b.tensor(site)
-        opened = (rest @ bottom.reshape(len(bottom), -1)).reshape(-1, bottom.shape[2])
-        above = row_a @ top.swapaxes(0, 1)
-        below = row_b @ bottom.swapaxes(0, 1)
-        rest = top.reshape(-1, top.shape[2]).T @ opened + above[1:].T @ below[1:]
-        row_a = above[0]
-        row_b = below[0]
-    return float(rest.item()) * math.exp(a.log_scale + b.log_scale)
-
-
-def advance(environment: Array, top: Array, core: Array, bottom: Array) -> Array:
-    """Carry an environment with an open insertion across one site."""
-    opened = (environment @ bottom.reshape(len(bottom), -1)).reshape(len(top), -1, bottom.shape[2])
-    acted = core.transpose(1, 3, 0, 2).reshape(-1, opened.shape[1]) @ opened
-    closed = top.reshape(-1, top.shape[2]).T @ acted.reshape(len(top) * top.shape[1], -1)
-    return np.asarray(closed.reshape(top.shape[2], core.shape[3], -1))
+        begun_earlier = transfer.attach_top(transfer.attach_bottom(environment, bottom), top)[:, 0]
+        a_strings = transfer.attach_bottom(a_identity, top)
+        b_strings = transfer.attach_bottom(b_identity, bottom)
+        begun_here = a_strings[1:].T @ b_strings[1:]
+        environment = begun_earlier + begun_here
+        a_identity = a_strings[0]
+        b_identity = b_strings[0]
+    return float(environment.item()) * math.exp(a.log_scale + b.log_scale)

@@ -2,6 +2,8 @@
 
 The Schmidt values of |ψ⟩⟨ψ| are the products s_a s_b of the ket's. Keeping only the pairs
 (a, b) that matter avoids squaring the bond dimension.
+
+A bond has the number of the site to its right.
 """
 
 import math
@@ -12,9 +14,10 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.network.basis import to_components
-from tncorr.network.mpo import split_off_last
+from tncorr.network.contractions.tensors import merge_sites
+from tncorr.network.mpo import with_ends_closed
 from tncorr.network.mps import Mps, Truncation
-from tncorr.network.split import NOISE, kept_rank
+from tncorr.network.split import NOISE, kept_rank, split_off_last
 
 
 @dataclass(frozen=True)
@@ -26,102 +29,126 @@ class PureMps:
     schmidt: list[Array]
     """The Schmidt values on the bond to the left of each site, and then on the last bond."""
     log_norm: float
-    """The norm of the ket as it was given; the tensors have unit norm."""
+    """The logarithm of the norm of the ket as it was given; the tensors have unit norm."""
 
     @classmethod
     def from_tensors(cls, given: Sequence[Array]) -> "PureMps":
+        """Bring any tensors into Schmidt form: by QRs to the right, and then by SVDs back."""
         tensors = []
         log_norm = 0.0
-        carry = np.ones((1, 1), dtype=complex)
+        rest = np.ones((1, 1), dtype=complex)
         for tensor in given:
-            merged = np.tensordot(carry, tensor, 1)
-            basis, carry = np.linalg.qr(merged.reshape(-1, merged.shape[2]))
-            tensors.append(basis.reshape(*merged.shape[:2], -1))
-            norm = float(np.linalg.norm(carry)) or math.ulp(0)
-            carry = carry / norm
-            log_norm = log_norm + math.log(norm)
+            centre = np.tensordot(rest, tensor, 1)
+            basis, rest = np.linalg.qr(centre.reshape(-1, centre.shape[2]))
+            tensors.append(basis.reshape(*centre.shape[:2], -1))
+            norm = max(float(np.linalg.norm(rest)), math.ulp(0))
+            rest = rest / norm
+            log_norm += math.log(norm)
         schmidt = [np.ones(1)]
         for site in reversed(range(len(tensors))):
-            carry, tensors[site] = split_off_last(tensors[site] @ carry, NOISE)
-            schmidt.append(np.linalg.norm(carry, axis=0))
+            rest, tensors[site] = split_off_last(tensors[site] @ rest, NOISE)
+            schmidt.append(np.linalg.norm(rest, axis=0))
         return cls(tensors, schmidt[::-1], log_norm)
 
     @classmethod
     def from_dense(cls, amplitudes: Array, dims: Sequence[int]) -> "PureMps":
         tensors = []
         rest = amplitudes.reshape(-1, 1)
-        for dim in dims[:0:-1]:
+        for dim in reversed(dims[1:]):
             rest, tensor = split_off_last(rest.reshape(-1, dim, rest.shape[1]), NOISE)
             tensors.append(tensor)
-        return cls.from_tensors([rest[None], *tensors[::-1]])
+        tensors.append(rest[None])
+        return cls.from_tensors(tensors[::-1])
 
     @property
     def dims(self) -> list[int]:
         return [tensor.shape[1] for tensor in self.tensors]
 
     def dense(self) -> Array:
-        amplitudes = np.ones((1, 1))
-        for tensor in self.tensors:
-            amplitudes = np.tensordot(amplitudes, tensor, 1).reshape(-1, tensor.shape[2])
-        return amplitudes[:, 0]
+        return merge_sites(self.tensors)[:, 0]
+
+    def left_environment(self, bond: int) -> Array:
+        """Return ⟨ψ|ψ⟩ contracted up to a bond, with the axes (bra's bond, 1, ket's bond)."""
+        return np.diag(self.schmidt[bond] ** 2)[:, None]
+
+    def right_environment(self, bond: int) -> Array:
+        """Return ⟨ψ|ψ⟩ contracted from a bond on, with the axes (bra's bond, 1, ket's bond)."""
+        return np.eye(len(self.schmidt[bond]))[:, None]
 
     def truncated(self, cutoff: float, sites: range) -> tuple["PureMps", float]:
-        """The ket without its smallest Schmidt values, and the most weight that a bond lost."""
-        cuts = range(sites.start, sites.stop + 1)
-        squares = {cut: self.schmidt[cut] ** 2 for cut in cuts}
-        kept = {cut: kept_rank(squares[cut], cutoff**2) for cut in cuts}
-        tensors = [t[: kept.get(s), :, : kept.get(s + 1)] for s, t in enumerate(self.tensors)]
-        schmidt = [values[: kept.get(cut)] for cut, values in enumerate(self.schmidt)]
-        dropped = max(float(squares[cut][kept[cut] :].sum()) for cut in cuts)
-        return PureMps(tensors, schmidt, self.log_norm), dropped
+        """Drop the smallest Schmidt values around `sites`. Also return the most weight lost."""
+        schmidt = list(self.schmidt)
+        most_dropped = 0.0
+        for bond in range(sites.start, sites.stop + 1):
+            squares = schmidt[bond] ** 2
+            rank = kept_rank(squares, cutoff**2)
+            schmidt[bond] = schmidt[bond][:rank]
+            most_dropped = max(most_dropped, float(squares[rank:].sum()))
+        tensors = [
+            tensor[: len(schmidt[site]), :, : len(schmidt[site + 1])]
+            for site, tensor in enumerate(self.tensors)
+        ]
+        return PureMps(tensors, schmidt, self.log_norm), most_dropped
 
     def density(self, outside: Sequence[Array], sites: range, truncation: Truncation) -> Mps:
-        """The reduced density matrix of `sites`, as a real MPS."""
-        bonds = {
-            cut: _Pairs(self.schmidt[cut], truncation) for cut in range(sites.start, sites.stop + 1)
-        }
-        tensors = []
-        for site in sites:
-            tensor = self.tensors[site]
-            left = bonds[site]
-            right = bonds[site + 1]
-            ket = tensor[left.rows][:, :, None, right.rows]
-            bra = tensor[left.columns][:, None, :, right.columns].conj()
-            core = to_components((ket * bra).reshape(len(left.rows), -1, len(right.rows)), 1)
-            tensors.append(right.to_real(left.to_real(core, 1j).T, -1j).T.real)
-        left = bonds[sites.start]
-        right = bonds[sites.stop]
-        populations = self.schmidt[sites.start][left.rows] ** 2 * (left.rows == left.columns)
-        tensors[0] = np.tensordot(populations, tensors[0], 1)[None]
-        tensors[-1] = (tensors[-1] @ (right.rows == right.columns))[:, :, None]
-        vector = Mps.from_tensors(outside, sites.start, tensors)
-        vector.discarded = sum(bond.dropped for bond in bonds.values())
-        vector.capped = any(bond.capped for bond in bonds.values())
+        """Return the reduced density matrix of `sites`, as a real MPS."""
+        bonds = range(sites.start, sites.stop + 1)
+        pairs = {bond: _SchmidtPairs(self.schmidt[bond], truncation) for bond in bonds}
+        tensors = [_density_tensor(self.tensors[k], pairs[k], pairs[k + 1]) for k in sites]
+        # Tracing out the other sites leaves s_a² δ_ab on the left, and δ_ab on the right.
+        first = pairs[sites.start]
+        last = pairs[sites.stop]
+        left = np.where(first.kets == first.bras, self.schmidt[sites.start][first.kets] ** 2, 0.0)
+        right = np.where(last.kets == last.bras, 1.0, 0.0)
+        vector = Mps.from_tensors(outside, sites.start, with_ends_closed(tensors, left, right))
+        vector.discarded = sum(kept.dropped for kept in pairs.values())
+        vector.capped = any(kept.capped for kept in pairs.values())
         vector.normalise_trace()
         return vector
 
 
-class _Pairs:
-    """The pairs kept on one bond: the diagonal ones, then those with a < b, then their mirrors."""
+class _SchmidtPairs:
+    """The pairs (a, b) kept on one bond: those with a = b, those with a < b, and their transposes.
+
+    Attributes:
+        kets: The index a of each pair.
+        bras: The index b of each pair.
+        dropped: The weight of the other pairs.
+        capped: Whether the largest bond dimension has dropped more than the cutoff allows.
+    """
 
     def __init__(self, schmidt: Array, truncation: Truncation) -> None:
         a, b = np.triu_indices(len(schmidt))
         products = schmidt[a] * schmidt[b]
-        order = np.argsort(-products, kind="stable")
-        a = a[order]
-        b = b[order]
-        squares = products[order] ** 2 * np.where(a == b, 1, 2)
-        needed = kept_rank(squares, (truncation.cutoff / 4) ** 2)
-        kept = min(needed, 2 * truncation.max_bond)
-        self.dropped = float(squares[kept:].sum())
-        self.capped = kept < needed
-        a = a[:kept]
-        b = b[:kept]
-        self._diagonal = int((a == b).sum())
-        self.rows = np.concatenate([a[a == b], a[a < b], b[a < b]])
-        self.columns = np.concatenate([a[a == b], b[a < b], a[a < b]])
+        # A pair with a < b stands for its transpose too.
+        squares = products**2 * np.where(a == b, 1, 2)
+        descending = np.argsort(-products, kind="stable")
+        needed = kept_rank(squares[descending], (truncation.cutoff / 4) ** 2)
+        count = min(needed, 2 * truncation.max_bond)
+        self.dropped = float(squares[descending[count:]].sum())
+        self.capped = count < needed
+
+        a = a[descending[:count]]
+        b = b[descending[:count]]
+        diagonal = a[a == b]
+        self._diagonal_count = len(diagonal)
+        self.kets = np.concatenate([diagonal, a[a < b], b[a < b]])
+        self.bras = np.concatenate([diagonal, b[a < b], a[a < b]])
 
     def to_real(self, array: Array, phase: complex) -> Array:
-        """Change the first axis to the symmetric and antisymmetric sums of mirrored pairs."""
-        upper, lower = np.split(array[self._diagonal :] * math.sqrt(0.5), 2)
-        return np.concatenate([array[: self._diagonal], upper + lower, phase * (upper - lower)])
+        """Change the first axis to the sums, and `phase` times the differences, of transposes."""
+        diagonal = array[: self._diagonal_count]
+        upper, lower = np.split(array[self._diagonal_count :] * math.sqrt(0.5), 2)
+        return np.concatenate([diagonal, upper + lower, phase * (upper - lower)])
+
+
+def _density_tensor(tensor: Array, left: _SchmidtPairs, right: _SchmidtPairs) -> Array:
+    """Return the real tensor of |ψ⟩⟨ψ| on one site, between the pairs that its bonds keep."""
+    ket = tensor[left.kets][:, :, None, right.kets]
+    bra = tensor[left.bras][:, None, :, right.bras].conj()
+    flattened = (ket * bra).reshape(len(left.kets), -1, len(right.kets))
+    components = to_components(flattened, 1)
+    # The two phases on each bond are conjugate, so they cancel between neighbouring tensors.
+    components = left.to_real(components, 1j)
+    components = right.to_real(components.T, -1j).T
+    return components.real

@@ -7,39 +7,53 @@ which can then repeat. It is fitted on the moments nearest to the bond, which fe
 
 import numpy as np
 
-from tncorr.network.basis import chain_weights, weights
-from tncorr.network.mps import Mps, Truncation
+from tncorr.common.arrays import Array
+from tncorr.network.basis import chain_weights, identity_vector, weights
+from tncorr.network.contractions import transfer
+from tncorr.network.mps import UNLIMITED_BOND, Mps, Truncation
 
 _WEIGHT = 0.6
-_FADING = 0.25
-"""On each non-identity component, and for each site of its distance from the bond. Empirical."""
+_WEIGHT_PER_DISTANCE = 0.25
+"""In the fit, each non-identity component has the first weight, times the second for each site of
+its distance from the bond. Both are empirical."""
 
 
 def stretched(state: Mps, cut: int, period: int, repeats: int, noise: float) -> Mps:
-    """With so many more cells of `period` sites at the bond `cut`. They share their arrays."""
+    """Return the state with `repeats` more cells of `period` sites, inserted at the bond `cut`.
+
+    The cells share their arrays. The fit ignores what is smaller than `noise`.
+    """
     factors = chain_weights([len(site) for site in state.outside], _WEIGHT)
     weighted = state.rescaled(factors)
-    weighted.move_centre(0, Truncation(noise / 100, 2**31))
-    tensors = weighted.tensors
-    here = np.ones((1, 1))
-    further = np.ones((1, 1))
-    for tensor in tensors[:period]:
-        further = further @ tensor[:, 0]
-    for site in range(cut):
-        both = [
-            np.tensordot(here, tensors[site], 1),
-            np.tensordot(further, tensors[site + period], 1),
-        ]
-        fading = weights(both[0].shape[1], _FADING ** (cut - 1 - site))
-        moments = np.concatenate(both, axis=2) * fading[:, None]
-        triangle = np.linalg.qr(moments.reshape(-1, moments.shape[2]), mode="r")
-        here, further = np.hsplit(triangle, [both[0].shape[2]])
-    closing = np.linalg.lstsq(further, here, rcond=noise)[0]
-    tensors = [tensor / own[:, None] for tensor, own in zip(tensors, factors, strict=True)]
-    tensors[cut:cut] = [
-        *tensors[cut : cut + period - 1],
-        tensors[cut + period - 1] @ closing,
-    ] * repeats
-    longer = Mps([np.eye(1, tensor.shape[1])[0] for tensor in tensors], 0, tensors)
+    weighted.move_centre(0, Truncation(noise / 100, UNLIMITED_BOND))
+    closing = _closing_matrix(weighted.tensors, cut, period, noise)
+    plain = [t / factor[:, None] for t, factor in zip(weighted.tensors, factors, strict=True)]
+    cell = plain[cut : cut + period]
+    cell[-1] = cell[-1] @ closing
+    tensors = plain[:cut] + cell * repeats + plain[cut:]
+    longer = Mps([identity_vector(tensor.shape[1]) for tensor in tensors], 0, tensors)
     longer.normalise_trace()
     return longer
+
+
+def _closing_matrix(tensors: list[Array], cut: int, period: int, noise: float) -> Array:
+    """Return the least-squares solution M of shifted·M = unshifted.
+
+    Each row belongs to a string on `cut` sites. `unshifted` holds its moments on the first sites,
+    and `shifted` those on the sites a period further on. The columns are the bond that follows.
+    """
+    unshifted: Array = np.ones((1, 1))
+    shifted: Array = np.ones((1, 1))
+    for tensor in tensors[:period]:
+        shifted = transfer.trace_step(shifted, tensor)
+    for site in range(cut):
+        unshifted = transfer.attach_bottom(unshifted, tensors[site])
+        shifted = transfer.attach_bottom(shifted, tensors[site + period])
+        _, size, bond = unshifted.shape
+        distance = cut - 1 - site
+        factors = weights(size, _WEIGHT_PER_DISTANCE**distance)
+        moments = np.concatenate([unshifted, shifted], axis=2) * factors[:, None]
+        # Rotating the rows leaves the solution unchanged, and keeps their number from growing.
+        triangle = np.linalg.qr(moments.reshape(-1, moments.shape[2]), mode="r")
+        unshifted, shifted = np.hsplit(triangle, [bond])
+    return np.linalg.lstsq(shifted, unshifted, rcond=noise)[0]

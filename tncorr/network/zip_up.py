@@ -1,9 +1,10 @@
 """Multiplying an MPS by an MPO on its whole window, without forming the full product.
 
-This is the zip-up method of Stoudenmire and White, arXiv:1002.1305.
+This is the zip-up method of Stoudenmire and White, arXiv:1002.1305. On each site it takes a
+transfer step without the top tensor, and splits the outcome. The isometry is the product's new
+tensor, and the remainder is the next environment.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.network.contractions import transfer
+from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mps import Mps, Truncation
 
 _SPARSE_FROM = 36
@@ -20,13 +23,15 @@ on d levels has about d² entries as a superoperator, and not d⁴."""
 
 
 def as_matrix(core: Array) -> Any:
-    """A core with the rows (out, right bond) and the columns (left bond, in)."""
-    matrix = core.transpose(1, 3, 0, 2).reshape(-1, len(core) * core.shape[2])
-    if core.shape[1] >= _SPARSE_FROM:
-        sizes = np.abs(matrix)
-        if (present := sizes > EPSILON * sizes.max()).mean() < _SPARSE_BELOW:
-            return sparse.csr_array((matrix[present], present.nonzero()), matrix.shape)
-    return matrix
+    """Return `transfer.core_matrix(core)`, as a sparse matrix if that is faster to apply."""
+    matrix = transfer.core_matrix(core)
+    if core.shape[1] < _SPARSE_FROM:
+        return matrix
+    sizes = np.abs(matrix)
+    present = sizes > EPSILON * sizes.max()
+    if np.count_nonzero(present) >= _SPARSE_BELOW * matrix.size:
+        return matrix
+    return sparse.csr_array((matrix[present], present.nonzero()), matrix.shape)
 
 
 def multiply_compressed(
@@ -37,36 +42,43 @@ def multiply_compressed(
     `test_state` is a product vector. What truncation does to the overlap with it is recorded.
     """
     vector.move_centre(0)
-    exact = overlap(test_state, vector, cores) if test_state else 0.0
-    loose = Truncation(truncation.cutoff / 2, 2 * truncation.max_bond, truncation.graded)
-    tensors = vector.tensors
-    carry = np.ones((1, 1, 1))
-    for site, core in enumerate(cores):
-        left = len(carry)
-        (bond, size, right) = tensors[site].shape
-        opened = carry.reshape(-1, bond) @ tensors[site].reshape(bond, -1)
-        opened = opened.reshape(left, -1, right)
-        if isinstance(core, np.ndarray):
-            block = core @ opened
-        else:
-            columns = opened.swapaxes(0, 1).reshape(-1, left * right)
-            block = (core @ columns).reshape(-1, left, right).swapaxes(0, 1)
-        if site == len(cores) - 1:
-            vector.set_centre(site, block)
-            break
-        basis, rest = vector.factor(block.reshape(left * size, -1), loose)
-        tensors[site] = basis.reshape(left, size, -1)
-        carry = rest.reshape(len(rest), -1, right)
+    exact = _matrix_element(test_state, cores, vector) if test_state else 0.0
+    # The sites ahead are not quite in canonical gauge, so the first pass keeps more.
+    generous = Truncation(truncation.cutoff / 2, 2 * truncation.max_bond, truncation.graded)
+    _zip_up(cores, vector, generous)
     vector.move_centre(0, truncation)
     if test_state:
-        vector.overlap_error += min(abs(overlap(test_state, vector) - exact), 1.0) ** 2
+        change = abs(_overlap(test_state, vector) - exact)
+        vector.overlap_error += min(change, 1.0) ** 2
 
 
-def overlap(test_state: Sequence[Array], vector: Mps, cores: Sequence[Any] = ()) -> float:
-    """⟨test_state| cores |vector⟩"""
-    environment = np.ones((1, 1))
-    for index, (site, tensor) in enumerate(zip(test_state, vector.tensors, strict=True)):
-        opened = (environment @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
-        opened = cores[index] @ opened if cores else opened
-        environment = (site @ opened.reshape(len(site), -1)).reshape(-1, tensor.shape[2])
-    return float(environment.item()) * math.exp(min(vector.log_scale, 700))
+def _zip_up(cores: Sequence[Any], vector: Mps, truncation: Truncation) -> None:
+    """Apply the cores while the centre moves from the first site to the last."""
+    tensors = vector.tensors
+    last = len(cores) - 1
+    environment = np.ones((1, 1, 1))
+    for index in range(last):
+        left = len(environment)
+        _, size, right = tensors[index].shape
+        opened = transfer.open_step(environment, cores[index], tensors[index])
+        basis, rest = vector.factor(opened.reshape(left * size, -1), truncation)
+        tensors[index] = basis.reshape(left, size, -1)
+        environment = rest.reshape(len(rest), -1, right)
+    vector.set_centre(last, transfer.open_step(environment, cores[last], tensors[last]))
+
+
+def _matrix_element(test_state: Sequence[Array], cores: Sequence[Any], vector: Mps) -> float:
+    """Return ⟨test_state| cores |vector⟩."""
+    environment = np.ones((1, 1, 1))
+    for site, core, tensor in zip(test_state, cores, vector.tensors, strict=True):
+        opened = transfer.open_step(environment, core, tensor)
+        environment = transfer.attach_top(opened, site[None, :, None])
+    return float(environment.item()) * capped_exp(vector.log_scale)
+
+
+def _overlap(test_state: Sequence[Array], vector: Mps) -> float:
+    """Return ⟨test_state|vector⟩."""
+    row = np.ones(1)
+    for site, tensor in zip(test_state, vector.tensors, strict=True):
+        row = transfer.product_step(row, site, tensor)
+    return float(row.item()) * capped_exp(vector.log_scale)

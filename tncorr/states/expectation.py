@@ -9,8 +9,10 @@ import numpy as np
 from tncorr.common import checks
 from tncorr.network.automaton import terms_mpo
 from tncorr.network.basis import to_components
-from tncorr.network.mps import LOSSLESS
-from tncorr.network.overlap import advance
+from tncorr.network.contractions import transfer
+from tncorr.network.mpo import Mpo
+from tncorr.network.mps import LOSSLESS, Mps
+from tncorr.network.pure import PureMps
 from tncorr.physics.hermiticity import non_hermitian_sites
 from tncorr.physics.operators import Operator, as_operator
 from tncorr.physics.terms import relabelled, resolve
@@ -21,7 +23,7 @@ from tncorr.states.representations import Pure, Reordered
 def expect(
     operator: Operator, state: Any, *, dims: int | Sequence[int] | None = None
 ) -> float | complex:
-    """tr(operator·ρ): a float if the operator is Hermitian, and a complex number otherwise.
+    """Return tr(operator·ρ): a float if the operator is Hermitian, and a complex number otherwise.
 
     Args:
         operator: Any operator that does not depend on time.
@@ -36,31 +38,49 @@ def expect(
     terms = resolve(as_operator(operator, "operator"), checked.dims, "operator")
     if any(term.drives for term in terms):
         raise ValueError("operator is modulated: multiply by the function's value instead")
+
     density = checked._density
-    local = checked.dims
-    log_scale = 0.0
+    stored_dims = checked.dims
     if isinstance(density, Reordered):
         terms = relabelled(terms, np.argsort(density.order).tolist())
-        local = tuple(local[site] for site in density.order)
+        stored_dims = tuple(checked.dims[site] for site in density.order)
         density = density.stored
-    support = [site for term in terms for site in term.sites] or [0]
-    sites = range(min(support), max(support) + 1)
-    cores = terms_mpo(terms, local, sites.start, sites.stop).cores
+
+    # A constant acts on no site, and is evaluated on the first.
+    support = [site for term in terms for site in term.sites]
+    sites = range(min(support, default=0), max(support, default=0) + 1)
+    observable = terms_mpo(terms, stored_dims, sites.start, sites.stop)
     if isinstance(density, Pure):
-        environment = np.diag(density.ket.schmidt[sites.start] ** 2)[:, None]
-        for core, tensor in zip(cores, density.ket.tensors[sites.start :], strict=False):
-            environment = advance(environment, tensor.conj(), core, tensor)
-        value = complex(environment[:, 0].trace())
+        value = _mean_in_ket(observable, density.ket)
     else:
-        vector = density.chain(sites, LOSSLESS)
-        environment = np.ones((1, 1))
-        log_scale = vector.log_scale
-        for site, core in zip(sites, cores, strict=True):
-            top = to_components(core.reshape(len(core), -1, core.shape[3]), 1) / core.shape[1]
-            opened = np.tensordot(environment, vector.tensor(site), 1)
-            environment = np.tensordot(top, opened, ((0, 1), (0, 1)))
-            norm = float(np.abs(environment).max()) or 1.0
-            environment = environment / norm
-            log_scale = log_scale + math.log(norm)
-        value = complex(environment.item()) and complex(environment.item()) * math.exp(log_scale)
-    return value.real if non_hermitian_sites(terms) is None else value
+        value = _mean_in_mixed_state(observable, density.chain(sites, LOSSLESS))
+    is_hermitian = non_hermitian_sites(terms) is None
+    return value.real if is_hermitian else value
+
+
+def _mean_in_ket(observable: Mpo, ket: PureMps) -> complex:
+    """Return ⟨ψ|O|ψ⟩."""
+    environment = ket.left_environment(observable.first)
+    for site, core in enumerate(observable.cores, observable.first):
+        tensor = ket.tensors[site]
+        environment = transfer.step(environment, tensor.conj(), core, tensor)
+    # The tensors further right are isometries, so they contract to the identity.
+    return complex(environment[:, 0].trace())
+
+
+def _mean_in_mixed_state(observable: Mpo, state: Mps) -> complex:
+    """Return tr(Oρ), the dot product of their components. The window must lie within O's sites."""
+    environment = np.ones((1, 1, 1))
+    log_scale = state.log_scale
+    for site, core in enumerate(observable.cores, observable.first):
+        left, dim, _, right = core.shape
+        components = to_components(core.reshape(left, dim**2, right), 1) / dim
+        opened = transfer.attach_bottom(environment, state.tensor(site))
+        environment = transfer.attach_top(opened, components)
+        # The size of the environment can be exponential in the number of sites.
+        size = float(np.abs(environment).max())
+        if size == 0:
+            return 0j
+        environment = environment / size
+        log_scale += math.log(size)
+    return complex(environment.item()) * math.exp(log_scale)

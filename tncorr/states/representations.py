@@ -1,48 +1,53 @@
-"""The ways in which a density matrix is held, and their conversions for each engine."""
+"""The ways in which a density matrix is held, and their conversions for each engine.
+
+Each class has two methods. `matrix()` returns the dense matrix. `chain(sites, truncation)` returns
+an MPS of components that is right on `sites`, and whose window lies within them.
+
+Stored sweeps recognise a state by the names of these classes and of their fields.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
-from tncorr.common.arrays import EPSILON, Array, frozen, kron
-from tncorr.network.basis import from_components, to_components
-from tncorr.network.mps import Mps, Truncation
+from tncorr.common.arrays import EPSILON, Array, kron
+from tncorr.network.basis import from_components, identity_vector, to_components
+from tncorr.network.contractions.tensors import interleaved_axes, merge_sites
+from tncorr.network.mps import UNLIMITED_BOND, Mps, Truncation
+from tncorr.network.ordering import in_site_order
 from tncorr.network.pure import PureMps
 from tncorr.network.split import truncate
 from tncorr.physics.terms import ascending
 
-
-@cache
-def _unit(dim: int) -> Array:
-    return frozen(np.eye(1, dim**2)[0])
+_SMALL_ENTRY = 1e-4
+"""Components are sums and differences of entries, in which a smaller entry loses digits."""
 
 
 def identity_components(dims: Sequence[int]) -> list[Array]:
-    """The identity as an observable, and the maximally mixed state as a state."""
-    return [_unit(dim) for dim in dims]
+    """Return the identity as an observable, which is the maximally mixed state as a state."""
+    return [identity_vector(dim**2) for dim in dims]
 
 
 @dataclass(frozen=True)
 class Product:
-    """Each site's components."""
+    """A product state, held as the components of each site."""
 
     sites: list[Array]
 
     def matrix(self) -> Array:
-        return reduce(kron, map(self.site, range(len(self.sites))))
+        return reduce(kron, [self.site(index) for index in range(len(self.sites))])
 
     def site(self, index: int) -> Array:
-        """One site's density matrix."""
+        """Return one site's density matrix."""
         entries = from_components(self.sites[index], 0)
         # The components leave rounding in the empty levels, which faint light would see.
         entries[np.abs(entries) < 4 * EPSILON] = 0
         return entries.reshape(math.isqrt(len(entries)), -1)
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
-        """The state, right on `sites`. Its window is as small as can be."""
         return Mps.product(self.sites, sites.start)
 
 
@@ -52,19 +57,22 @@ class Chain:
 
     vector: Mps
 
+    @property
+    def dims(self) -> list[int]:
+        return [math.isqrt(tensor.shape[1]) for tensor in self.vector.tensors]
+
     def matrix(self) -> Array:
-        dims = [math.isqrt(tensor.shape[1]) for tensor in self.vector.tensors]
-        halves = [np.ones((1, 1)), np.ones((1, 1))]
+        dims = self.dims
+        tensors = [from_components(tensor, 1) for tensor in self.vector.tensors]
+        # Merging from both ends keeps every intermediate array smaller than the result.
         middle = len(dims) // 2
-        for tensor in self.vector.tensors[:middle]:
-            halves[0] = np.tensordot(halves[0], from_components(tensor, 1), 1)
-            halves[0] = halves[0].reshape(-1, tensor.shape[2])
-        for tensor in reversed(self.vector.tensors[middle:]):
-            halves[1] = (from_components(tensor, 1) @ halves[1]).reshape(len(tensor), -1)
-        full = (halves[0] @ halves[1]).reshape([d for dim in dims for d in (dim, dim)])
-        rows_first = [*range(0, 2 * len(dims), 2), *range(1, 2 * len(dims), 2)]
-        matrix = full.transpose(rows_first).reshape(math.prod(dims), -1)
-        return np.asarray(matrix * math.exp(self.vector.log_scale))
+        left = merge_sites(tensors[:middle])
+        right = np.ones((1, 1))
+        for tensor in reversed(tensors[middle:]):
+            right = (tensor @ right).reshape(len(tensor), -1)
+        by_site = (left @ right).reshape(np.repeat(dims, 2))
+        rows_first = by_site.transpose(np.argsort(interleaved_axes(len(dims))))
+        return np.asarray(rows_first.reshape(math.prod(dims), -1) * math.exp(self.vector.log_scale))
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         return self.vector.restricted(sites.start, sites.stop)
@@ -72,7 +80,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class Pure:
-    """A ket."""
+    """A pure state, held as the MPS of its ket."""
 
     ket: PureMps
 
@@ -86,7 +94,7 @@ class Pure:
 
 @dataclass(frozen=True)
 class Dense:
-    """The full matrix."""
+    """A state that is held as its full matrix."""
 
     array: Array
     dims: tuple[int, ...]
@@ -99,19 +107,21 @@ class Dense:
 
     @cached_property
     def _vector(self) -> Mps:
-        count = len(self.dims)
-        by_site = [axis for site in range(count) for axis in (site, count + site)]
-        rest = self.array.reshape(self.dims * 2).transpose(by_site)
-        rest = rest.reshape([dim**2 for dim in self.dims])
-        for site in range(count):
-            rest = to_components(rest, site)
-        rest = rest.real.reshape(1, -1)
+        """The MPS of the whole chain, split off site by site without loss."""
+        sizes = [dim**2 for dim in self.dims]
+        by_site = self.array.reshape(self.dims * 2).transpose(interleaved_axes(len(sizes)))
+        components = by_site.reshape(sizes)
+        for site in range(len(sizes)):
+            components = to_components(components, site)
+        rest = components.real.reshape(1, -1)
         tensors = []
-        for dim in self.dims[:-1]:
+        for size in sizes[:-1]:
             left = len(rest)
-            basis, rest, _, _ = truncate(rest.reshape(left * dim**2, -1), 0, rest.size)
-            tensors.append(basis.reshape(left, dim**2, -1))
-        return Mps.from_tensors(identity_components(self.dims), 0, [*tensors, rest[:, :, None]])
+            factors = truncate(rest.reshape(left * size, -1), 0, UNLIMITED_BOND)
+            tensors.append(factors.basis.reshape(left, size, -1))
+            rest = factors.rest
+        tensors.append(rest[:, :, None])
+        return Mps.from_tensors(identity_components(self.dims), 0, tensors)
 
 
 @dataclass(frozen=True)
@@ -123,28 +133,22 @@ class Reordered:
     """The site of each tensor."""
 
     def matrix(self) -> Array:
-        dims = [math.isqrt(tensor.shape[1]) for tensor in self.stored.vector.tensors]
-        return ascending(self.stored.matrix(), self.order, dims)
+        return ascending(self.stored.matrix(), self.order, self.stored.dims)
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
-        """By swapping neighbours, which can take a much larger bond dimension."""
-        vector = self.stored.vector.copy()
-        labels = list(self.order)
-        for end in range(len(labels) - 1, 0, -1):
-            for index in range(end):
-                if labels[index] > labels[index + 1]:
-                    vector.swap(index, truncation)
-                    labels[index : index + 2] = labels[index + 1], labels[index]
-        outside = [np.eye(1, tensor.shape[1])[0] for tensor in vector.tensors]
-        return replace(vector, outside=outside).restricted(sites.start, sites.stop)
+        vector = in_site_order(self.stored.vector, self.order, truncation)
+        return vector.restricted(sites.start, sites.stop)
 
 
 Representation = Product | Chain | Pure | Dense | Reordered
 
 
 def keeps_small_entries(density: Representation) -> bool:
-    """Whether storing it has cost no entry its digits. Components hold differences of entries."""
-    if isinstance(density, Product):
-        sizes = (np.abs(density.site(index)) for index in range(len(density.sites)))
-        return all(size[size > 0].min() > 1e-4 for size in sizes)
-    return isinstance(density, Dense | Pure)
+    """Return whether every entry of the matrix is stored with its own relative accuracy."""
+    if not isinstance(density, Product):
+        return isinstance(density, Dense | Pure)
+    for index in range(len(density.sites)):
+        sizes = np.abs(density.site(index))
+        if sizes[sizes > 0].min() <= _SMALL_ENTRY:
+            return False
+    return True

@@ -6,15 +6,17 @@ from tncorr.common.arrays import Array
 
 TOLERANCE = 1e-4
 NEGATIVITY = 1e-3
-"""Room for single precision and for other solvers on their defaults: in the norm, the trace and
-Hermiticity, and in the lowest eigenvalue."""
+"""The norm, the trace and Hermiticity may be off by the first, and an eigenvalue may be negative by
+the second. That leaves room for single precision, and for other solvers on their defaults."""
 ROUNDING = 1e-12
 """A smaller defect is not counted."""
 
 
 def require_unit(value: complex, name: str, quantity: str, sites: int = 1) -> float:
-    """For each site, since the rounding of all the tensors adds up in a network's norm."""
-    if not abs(value - 1) <= TOLERANCE * max(1, sites / 100):
+    """Check that a norm or a trace is 1, and return its defect per site."""
+    # The rounding of all the tensors adds up in a network's norm.
+    allowed = TOLERANCE * max(1, sites / 100)
+    if not abs(value - 1) <= allowed:
         shown = value.real if abs(value.imag) <= TOLERANCE else value
         raise ValueError(
             f"{name} is not normalised: its {quantity} is {shown:.8g}. Divide it by that"
@@ -29,19 +31,20 @@ def require_hermitian(defect: float, name: str) -> float:
 
 
 def require_positive(matrix: Array, name: str) -> float:
-    """The trace distance to the nearest state."""
-    weights = np.linalg.eigvalsh(matrix)
-    if weights[0] < -NEGATIVITY:
+    """Check that no eigenvalue is far below 0. Return the trace distance to the nearest state."""
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    if eigenvalues[0] < -NEGATIVITY:
         raise ValueError(
             f"{name} is no density matrix: it is not positive, having the eigenvalue "
-            f"{weights[0]:.3g}"
+            f"{eigenvalues[0]:.3g}"
         )
-    return float(-weights[weights < -ROUNDING].sum())
+    return float(-eigenvalues[eigenvalues < -ROUNDING].sum())
 
 
 def ket_or_density(array: Array, name: str) -> tuple[Array, float]:
-    """A checked ket, as a vector, or a checked density matrix."""
-    if array.ndim == 1 or (array.ndim == 2 and array.shape[1] == 1):
+    """Return a normalised ket, as a vector, or a normalised density matrix, and its defect."""
+    is_column = array.ndim == 2 and array.shape[1] == 1
+    if array.ndim == 1 or is_column:
         norm = float(np.linalg.norm(array))
         defect = require_unit(norm, name, "norm")
         return array.ravel() / norm, defect
@@ -49,7 +52,8 @@ def ket_or_density(array: Array, name: str) -> tuple[Array, float]:
         raise ValueError(
             f"{name} must be a ket or a square density matrix, but has shape {array.shape}"
         )
-    defect = require_hermitian(float(np.abs(array - array.conj().T).max(initial=0)), name)
+    adjoint = array.conj().T
+    defect = require_hermitian(float(np.abs(array - adjoint).max(initial=0)), name)
     defect += require_unit(array.trace(), name, "trace")
-    matrix: Array = (array + array.conj().T) / (2 * array.trace().real)
+    matrix: Array = (array + adjoint) / (2 * array.trace().real)
     return matrix, defect + require_positive(matrix, name)

@@ -6,9 +6,8 @@ Khoromskij, Oseledets and Savostyanov, arXiv:1306.2269).
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from tncorr.common.arrays import Array
+from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
 
 
@@ -19,33 +18,48 @@ def carry(
 
     `gates` has a matrix for each range of indices, on the ancilla and those sites in this order.
     """
-    step = 1 if goal >= vector.centre else -1
-    met = {span[::step][0]: span for span in gates}
+    direction = 1 if goal >= vector.centre else -1
+    gate_met_at = {span[::direction][0]: span for span in gates}
 
-    def ahead(tensor: Array) -> Array:
-        """A tensor with the bond that points to the goal last, or the same undone."""
-        return tensor if step > 0 else tensor.T
+    def oriented(tensor: Array) -> Array:
+        """Put the bond that points to the goal last, or undo that."""
+        return tensor if direction > 0 else tensor.T
 
-    # The block holds the ancilla and the sites in `sizes`, in the order in which they are met.
-    block = ahead(vector.tensors[vector.centre])
+    # The block's middle axis holds the ancilla, and then sites of these sizes as they are met.
+    block = oriented(vector.tensors[vector.centre])
     sizes = [block.shape[1] // levels]
-    for index in range(vector.centre, goal + step, step):
-        span = met.get(index, range(index, index + 1))
-        while len(sizes) < len(span):
-            tensor = ahead(vector.tensors[index + step * len(sizes)])
-            block = np.tensordot(block, tensor, 1).reshape(len(block), -1, tensor.shape[2])
+    for index in range(vector.centre, goal + direction, direction):
+        span = gate_met_at.get(index)
+        sites_needed = 1 if span is None else len(span)
+        while len(sizes) < sites_needed:
+            tensor = oriented(vector.tensors[index + direction * len(sizes)])
+            block = transfer.attach_bottom(block, tensor).reshape(len(block), -1, tensor.shape[2])
             sizes.append(tensor.shape[1])
-        if span in gates:
-            order = [0, *range(1, len(sizes) + 1)[::step]]
-            matrix = gates[span].reshape([levels, *sizes[::step]] * 2)
-            matrix = matrix.transpose(order + [len(order) + axis for axis in order])
-            block = matrix.reshape(gates[span].shape) @ block
-        vector.set_centre(index, ahead(block))
+        if span is not None:
+            gate = gates[span]
+            if direction < 0:
+                gate = _with_sites_reversed(gate, levels, sizes[::-1])
+            block = gate @ block
+        vector.set_centre(index, oriented(block))
         if index != goal:
-            (left, _, right) = block.shape
-            size = sizes.pop(0)
-            apart = ahead(vector.tensors[index]).reshape(left, levels, size, -1).swapaxes(1, 2)
-            basis, rest = vector.factor(apart.reshape(left * size, -1), truncation)
-            vector.tensors[index] = ahead(basis.reshape(left, size, -1))
-            vector.largest_bond = max(vector.largest_bond, len(rest))
-            block = rest.reshape(len(rest), -1, right)
+            centre = oriented(vector.tensors[index])
+            isometry, block = _leave_site_behind(vector, centre, levels, sizes.pop(0), truncation)
+            vector.tensors[index] = oriented(isometry)
+
+
+def _with_sites_reversed(gate: Array, levels: int, sizes: list[int]) -> Array:
+    """Reverse the sites of a gate, whose sizes are `sizes`. The ancilla stays in front."""
+    outputs = [0, *range(len(sizes), 0, -1)]
+    inputs = [len(outputs) + axis for axis in outputs]
+    return gate.reshape([levels, *sizes] * 2).transpose(outputs + inputs).reshape(gate.shape)
+
+
+def _leave_site_behind(
+    vector: Mps, block: Array, levels: int, size: int, truncation: Truncation
+) -> tuple[Array, Array]:
+    """Split a block into an isometry for its first site, and a block that keeps the ancilla."""
+    left, _, right = block.shape
+    site_first = block.reshape(left, levels, size, -1).swapaxes(1, 2)
+    basis, rest = vector.factor(site_first.reshape(left * size, -1), truncation)
+    vector.largest_bond = max(vector.largest_bond, len(rest))
+    return basis.reshape(left, size, -1), rest.reshape(len(rest), -1, right)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -11,49 +12,75 @@ from tncorr.common.arrays import Array
 
 _ALWAYS_FORMED = 64
 """Up to this dimension an exponential costs about as much as applying it once."""
-_FORMING_COLUMNS = 12
+_FORMING_PRODUCTS = 12
 """Forming an exponential costs as much as so many products with a square matrix."""
+_SERIES_NORM = 2
 _TYPICAL_TERMS = 12
-"""Of the series for a generator of norm 2."""
+"""Generators are cut into substeps of that norm, whose Taylor series take about so many terms."""
+_FEWEST_COLUMNS = 8
+"""A product with fewer columns is limited by memory, and costs as much as with so many."""
+
+
+class PackedGate(NamedTuple):
+    """The matrices of a gate, flattened one after another in the order in which they act."""
+
+    entries: Array
+    matrix_count: int
+    substeps: int
+    """How often the exponential of each matrix acts, or 0 if the matrix acts as it is."""
 
 
 class Gate:
-    """A matrix on neighbouring sites of these sizes, or a product of exp(generator).
+    """A matrix on neighbouring sites of these sizes if `formed`, or else a product of exp(matrix).
 
-    The first generator acts first. Forming a large exponential costs as much as applying its
-    Taylor series to many thin blocks. So the series is used until it has cost as much as forming
-    would have, which is never more than twice the best choice.
+    The first matrix acts first. Forming a large exponential costs as much as applying its Taylor
+    series to many thin blocks. So the series is used until it has cost as much as forming would
+    have, which is never more than twice the best choice.
     """
 
     def __init__(self, sizes: Sequence[int], matrices: Sequence[Array], formed: bool) -> None:
         self._sizes = tuple(sizes)
         self._matrices = matrices
-        self._pieces = 0
-        self._flat: dict[bool, Array] = {}
+        self._formed = formed
+        self._packed: dict[bool, PackedGate] = {}
+        self._substeps = 1
+        self._budget = 0
+        """The series may cost as much as products with so many more columns."""
         dimension = len(matrices[0])
-        self._columns_left = _FORMING_COLUMNS * dimension * (dimension > _ALWAYS_FORMED)
-        if not formed:
-            norm = max(np.linalg.norm(m, 1) for m in matrices) if self._columns_left else 0.0
-            self._pieces = max(1, math.ceil(norm / 2))
+        if not formed and dimension > _ALWAYS_FORMED:
+            norm = max(np.linalg.norm(matrix, 1) for matrix in matrices)
+            self._substeps = max(1, math.ceil(norm / _SERIES_NORM))
+            self._budget = _FORMING_PRODUCTS * dimension
 
     def matrix(self) -> Array:
-        if self._pieces:
-            self._matrices = [reduce(np.matmul, map(expm, self._matrices[::-1]))]
-            self._pieces = 0
-            self._flat = {}
+        """Return the gate as one matrix."""
+        self._form()
         return self._matrices[0]
 
-    def packed(self, mirrored: bool, columns: int) -> tuple[Array, int, int]:
-        """The flat matrices, their number, and how often the exponential of each acts; 0 if the
-        matrix itself does. `columns` tells about how many the gate is going to act on."""
-        if self._pieces:
-            # A product with few columns is limited by memory, and costs as much as with eight.
-            self._columns_left -= max(8, columns) * _TYPICAL_TERMS * self._pieces
-            if self._columns_left < 0:
-                self.matrix()
-        if mirrored not in self._flat:
+    def packed(self, mirrored: bool, columns: int) -> PackedGate:
+        """Return the gate for about so many columns, with its sites reversed if `mirrored`."""
+        if not self._formed:
+            self._budget -= max(_FEWEST_COLUMNS, columns) * _TYPICAL_TERMS * self._substeps
+            if self._budget < 0:
+                self._form()
+        if mirrored not in self._packed:
+            self._packed[mirrored] = self._pack(mirrored)
+        return self._packed[mirrored]
+
+    def _form(self) -> None:
+        if not self._formed:
+            exponentials = [expm(matrix) for matrix in reversed(self._matrices)]
+            self._matrices = [reduce(np.matmul, exponentials)]
+            self._formed = True
+            self._packed = {}
+
+    def _pack(self, mirrored: bool) -> PackedGate:
+        tensors = [matrix.reshape(self._sizes * 2) for matrix in self._matrices]
+        if mirrored:
             width = len(self._sizes)
-            axes = np.arange(2 * width).reshape(2, -1)[:, :: -1 if mirrored else 1].ravel()
-            tensors = [m.reshape(self._sizes * 2).transpose(axes) for m in self._matrices]
-            self._flat[mirrored] = np.concatenate(tensors, axis=None) / max(self._pieces, 1)
-        return self._flat[mirrored], len(self._matrices), self._pieces
+            axes = [*reversed(range(width)), *reversed(range(width, 2 * width))]
+            tensors = [tensor.transpose(axes) for tensor in tensors]
+        entries = np.concatenate(tensors, axis=None)
+        if self._formed:
+            return PackedGate(entries, len(tensors), substeps=0)
+        return PackedGate(entries / self._substeps, len(tensors), self._substeps)

@@ -11,19 +11,20 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Scheme:
-    """A symmetric composition of that form."""
+    """A symmetric composition of the form above, whose α's are the `fractions`."""
 
     order: int
     fractions: tuple[float, ...]
-    """The α's."""
 
     def layers(self, parts: int, steps: int) -> Iterator[tuple[int, float]]:
-        """Each layer's part and its length in steps. Neighbouring layers of one part are joined."""
+        """Yield each layer's part and its length in steps. Adjacent ones of a part are joined."""
+        forward = range(parts)
         current = 0
         length = 0.0
         for _ in range(steps):
             for index, fraction in enumerate(self.fractions):
-                for part in reversed(range(parts)) if index % 2 else range(parts):
+                sequence = forward if index % 2 == 0 else forward[::-1]
+                for part in sequence:
                     if part != current:
                         yield current, length
                         current = part
@@ -33,20 +34,25 @@ class Scheme:
 
 
 def _symmetric(order: int, *leading: float) -> Scheme:
-    """From the free coefficients a₁, b₁, a₂, … of a symmetric two-part scheme."""
-    half = [0.0]
+    """Build a scheme from the free coefficients a₁, b₁, a₂, … of a symmetric two-part scheme.
+
+    They are a₁ = α₁, b₁ = α₁ + α₂, a₂ = α₂ + α₃, and so on. The first half of the α's sums to ½.
+    """
+    half = []
+    fraction = 0.0
     for coefficient in leading:
-        half.append(coefficient - half[-1])
-    half = [*half[1:], 0.5 - sum(half)]
+        fraction = coefficient - fraction
+        half.append(fraction)
+    half.append(0.5 - sum(half))
     return Scheme(order, (*half, *reversed(half)))
 
 
 STRANG = _symmetric(2)
 
 OMELYAN = _symmetric(4, 0.1720865590295143, 0.5915620307551568, -0.1616217622107222)
-"""Four stages (Omelyan, Mryglod and Folk, 2002)."""
+"""This scheme has four stages (Omelyan, Mryglod and Folk, 2002)."""
 OMELYAN_ERROR = 15.0
-"""Its leading error over that of the next."""
+"""The leading error of `OMELYAN` is so many times that of `BLANES_MOAN`."""
 
 BLANES_MOAN = _symmetric(
     4,
@@ -56,10 +62,10 @@ BLANES_MOAN = _symmetric(
     -0.143851773179818,
     -0.0420650803577195,
 )
-"""Six stages (Blanes and Moan, 2002)."""
+"""This scheme has six stages (Blanes and Moan, 2002)."""
 
-# Other solutions of the order conditions, detuned to five times the error of the two above.
-# Beside those they measure that error without overstating it.
+# These solve the same order conditions, but are detuned to five times the error of the two above.
+# A reference run with one of them measures the main run's error without overstating it.
 DETUNED_FOUR_STAGES = _symmetric(4, 0.16680304399600215, 0.505, -1.3637732933492634)
 DETUNED_FIVE_STAGES = _symmetric(4, 0.07, 0.23930922968240678, 0.7127118730188586, -0.0323)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
 from tncorr.network.split import NOISE
 from tncorr.network.steps.carrying import carry
@@ -23,6 +24,8 @@ from tncorr.network.steps.schemes import Scheme
 
 _EDGE_SIZE = 50
 """A site at the window's edge costs as many calls as a block of this size costs arithmetic."""
+_ROUNDING = 1e-15
+"""An edge that differs from the product outside by no more than this is always trimmed."""
 
 
 class Bounds(NamedTuple):
@@ -32,6 +35,18 @@ class Bounds(NamedTuple):
     """The sites that gates may touch."""
     pinned: range = range(0)
     """The sites that stay in the window, because the gates there move the product outside."""
+
+
+class _TimedLayer(NamedTuple):
+    """When the gates of one part of a splitting act."""
+
+    part: int
+    clock: float
+    duration: float
+    lead: float
+    """How far `clock` is ahead of that of the part before."""
+    end: float
+    """The part's clock after the layer."""
 
 
 def trotter_steps(
@@ -45,52 +60,71 @@ def trotter_steps(
     bounds: Bounds,
 ) -> Iterator[float]:
     """Evolve `vector` in place from `start` to `stop`, yielding the time after each layer."""
-    # Steps that differ only by rounding share their gates.
-    step = float(f"{abs(stop - start) / steps:.14e}")
-    sign = math.copysign(1, stop - start)
     width = gates.row.width
-    allowed = bounds.allowed
-    # Each part keeps its own clock, which preserves the scheme's order under a drive.
-    # One site gets a second, empty part; otherwise all its layers would be joined into one.
-    clocks = [0.0] * max(width, 2)
+    edge_cutoff = truncation.cutoff * truncation.cutoff_factor(_EDGE_SIZE)
     carried = gates.carried if isinstance(gates, Exponentials) else None
     if carried:
-        vector.cover(allowed.start, allowed.stop)
+        vector.cover(bounds.allowed.start, bounds.allowed.stop)
         vector.move_centre(carried.host - vector.first)
         carry(vector, carried.levels, 0, truncation, {})
-    for part, length in scheme.layers(len(clocks), steps):
-        low = max(vector.first - width + 1, allowed.start)
-        positions = range(
-            low + (part - low) % width, min(vector.stop, allowed.stop - width + 1), width
-        )
-        if positions and part < width:
-            clock = start + sign * step * clocks[part]
-            lead = clocks[part] - clocks[part - 1]
-            layer = gates.layer(positions, clock, length * step, lead * step)
+    # One site gets a second, empty part; otherwise all its layers would be joined into one.
+    parts = max(width, 2)
+    for timed in _timed_layers(scheme, parts, start, stop, steps):
+        positions = _positions(vector, timed.part, width, bounds.allowed)
+        if positions:
+            layer = gates.layer(positions, timed.clock, timed.duration, timed.lead)
             if carried:
                 _carry_through(vector, carried.levels, positions, layer, truncation)
             else:
                 _apply_layer(vector, positions, layer, truncation)
-                vector.trim(truncation.cutoff * truncation.grade(_EDGE_SIZE), bounds.pinned)
-        clocks[part] += length
-        if min(clocks) >= 1:
-            # Counting from the last whole step keeps the leads equal from step to step.
-            start = start + sign * step
-            clocks = [round(clock - 1, 14) for clock in clocks]
-        yield start + sign * step * clocks[part]
+                _trim(vector, edge_cutoff, bounds.pinned)
+        yield timed.end
     if carried:
         carry(vector, carried.levels, carried.host - vector.first, truncation, {})
+
+
+def _timed_layers(
+    scheme: Scheme, parts: int, start: float, stop: float, steps: int
+) -> Iterator[_TimedLayer]:
+    """Yield the layers. Each part keeps its own clock, which preserves the order under a drive."""
+    # Steps that differ only by rounding share their gates.
+    step = float(f"{abs(stop - start) / steps:.14e}")
+    signed_step = math.copysign(step, stop - start)
+    # Each part is so many steps beyond `start`.
+    elapsed = [0.0] * parts
+    for part, length in scheme.layers(parts, steps):
+        clock = start + signed_step * elapsed[part]
+        lead = elapsed[part] - elapsed[part - 1]
+        elapsed[part] += length
+        if min(elapsed) >= 1:
+            # Counting from the last whole step keeps the leads equal from step to step.
+            start += signed_step
+            elapsed = [round(count - 1, 14) for count in elapsed]
+        end = start + signed_step * elapsed[part]
+        yield _TimedLayer(part, clock, length * step, lead * step, end)
+
+
+def _positions(vector: Mps, part: int, width: int, allowed: range) -> range:
+    """Return the gates that meet the window, are allowed, and lie at `part` modulo `width`."""
+    if part >= width:
+        return range(0)
+    lowest = max(vector.first - width + 1, allowed.start)
+    first = lowest + (part - lowest) % width
+    stop = min(vector.stop, allowed.stop - width + 1)
+    return range(first, stop, width)
 
 
 def _carry_through(
     vector: Mps, levels: int, positions: range, layer: list[Gate], truncation: Truncation
 ) -> None:
     """Take the centre, with an ancilla on it, from one end of the window to the other."""
-    gates = {
-        range(site - vector.first, site - vector.first + positions.step): gate.matrix()
-        for site, gate in zip(positions, layer, strict=True)
-    }
-    carry(vector, levels, len(vector.tensors) - 1 - vector.centre, truncation, gates)
+    width = positions.step
+    gates = {}
+    for position, gate in zip(positions, layer, strict=True):
+        index = position - vector.first
+        gates[range(index, index + width)] = gate.matrix()
+    other_end = len(vector.tensors) - 1 - vector.centre
+    carry(vector, levels, other_end, truncation, gates)
 
 
 def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: Truncation) -> None:
@@ -101,39 +135,80 @@ def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: T
     vector.cover(positions[0], positions[-1] + width)
     first = positions[0] - vector.first
     stop = positions[-1] + width - vector.first
-    if mirrored := 2 * vector.centre >= len(vector.tensors):
+
+    # The kernel sweeps from left to right, and needs the centre no further than the first gate.
+    mirrored = 2 * vector.centre >= len(vector.tensors)
+    if mirrored:
         vector.move_centre(max(vector.centre, stop - width))
-        tensors = _mirror(vector.tensors)
+        tensors = transfer.mirrored(vector.tensors)
         first = len(vector.tensors) - stop
         layer = layer[::-1]
     else:
         vector.move_centre(min(vector.centre, first + width - 1))
         tensors = vector.tensors
-    rows = {}
-    matrices = []
-    offset = 0
-    for gate, uses in Counter(layer).items():
-        flat, count, pieces = gate.packed(mirrored, uses * vector.largest_bond**2 // 2)
-        rows[gate] = (offset, count, pieces)
-        offset = offset + len(flat)
-        matrices.append(flat)
-    tensors, log_norm, dropped, largest, capped = apply_layer(
+
+    matrices, gate_table = _packed_layer(layer, mirrored, vector.largest_bond)
+    cutoffs = vector.relative(truncation.cutoff) * truncation.cutoff_factors
+    transposed, log_norm, dropped, largest_bond, capped = apply_layer(
         np.concatenate(tensors, axis=None),
         np.array([tensor.shape for tensor in tensors]),
         first,
         width,
-        matrices[0] if len(matrices) == 1 else np.concatenate(matrices),
-        np.array([rows[gate] for gate in layer]),
-        np.maximum(vector.relative(truncation.cutoff) * truncation.grades, NOISE),
+        matrices,
+        gate_table,
+        np.maximum(cutoffs, NOISE),
         truncation.max_bond,
     )
-    vector.tensors = tensors[::-1] if mirrored else [tensor.T for tensor in tensors]
-    vector.centre = 0 if mirrored else len(tensors) - 1
+    if mirrored:
+        vector.tensors = transposed[::-1]
+        vector.centre = 0
+    else:
+        vector.tensors = [tensor.T for tensor in transposed]
+        vector.centre = len(transposed) - 1
     vector.rescale(log_norm)
     vector.record_discarded(dropped)
-    vector.largest_bond = max(vector.largest_bond, largest)
-    vector.capped = vector.capped or capped
+    vector.largest_bond = max(vector.largest_bond, largest_bond)
+    vector.capped |= capped
 
 
-def _mirror(tensors: list[Array]) -> list[Array]:
-    return [tensor.T for tensor in tensors[::-1]]
+def _packed_layer(layer: list[Gate], mirrored: bool, bond: int) -> tuple[Array, Array]:
+    """Return the entries of the distinct gates, and the table of gates that `apply_layer` takes."""
+    rows = {}
+    entries = []
+    offset = 0
+    for gate, uses in Counter(layer).items():
+        # A block has up to bond² columns, and about half as many on average.
+        packed = gate.packed(mirrored, columns=uses * bond**2 // 2)
+        rows[gate] = (offset, packed.matrix_count, packed.substeps)
+        entries.append(packed.entries)
+        offset += len(packed.entries)
+    table = np.array([rows[gate] for gate in layer])
+    if len(entries) == 1:
+        # A large gate is not worth copying.
+        return entries[0], table
+    return np.concatenate(entries), table
+
+
+def _trim(vector: Mps, cutoff: float, pinned: range) -> None:
+    """Shrink the window while the centre is an edge that matches the product outside."""
+    while len(vector.tensors) > 1 and vector.centre in (0, len(vector.tensors) - 1):
+        site = vector.first + vector.centre
+        outside = vector.outside[site]
+        tensor = vector.tensors[vector.centre]
+        has_ancilla = tensor.shape[1] != len(outside)
+        if site in pinned or has_ancilla:
+            return
+        # The edge has the axes (site, inner bond). It is approximated by outside ⊗ weights.
+        edge = tensor[0] if vector.centre == 0 else tensor[:, :, 0].T
+        weights = outside @ edge / (outside @ outside)
+        residue = edge - outside[:, None] * weights
+        dropped = float(np.vdot(residue, residue))
+        if dropped > max(vector.relative(cutoff), _ROUNDING) ** 2:
+            return
+        vector.record_discarded(dropped)
+        del vector.tensors[vector.centre]
+        if vector.centre == 0:
+            vector.first += 1
+            vector.set_centre(0, transfer.attach_bottom(weights, vector.tensors[0])[None])
+        else:
+            vector.set_centre(vector.centre - 1, (vector.tensors[-1] @ weights)[:, :, None])

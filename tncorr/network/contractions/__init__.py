@@ -1,0 +1,1 @@
+"""Contractions of plain arrays, from which the algorithms on MPS and MPOs are built."""
