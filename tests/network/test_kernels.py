@@ -12,6 +12,7 @@ from tncorr.network.mps import LOSSLESS, Mps, difference
 from tncorr.network.overlap import traceless_product
 from tncorr.network.split import truncate
 from tncorr.network.steps import schemes
+from tncorr.network.steps.carrying import carry
 from tncorr.network.zip_up import as_matrix, multiply_compressed
 
 IDENTITY = [np.eye(4)[0]] * 5
@@ -79,3 +80,20 @@ def test_a_state_has_no_fluctuation_in_its_own_centred_basis():
     basis = centred_basis(np.array([1, 0, 0, 0.6]), 0.5)
     np.testing.assert_allclose(basis @ [1, 0, 0, 0.6], [1, 0, 0, 0], atol=1e-15)
     np.testing.assert_allclose(basis.diagonal()[1:], 0.5 / np.sqrt([0.8, 0.8, 0.64]))
+
+
+@pytest.mark.parametrize("start", [0, 4])
+def test_a_carried_ancilla_meets_each_gate_in_turn(start):
+    rng = np.random.default_rng(5)
+    vector = random_mps(6, 0, 5)
+    expected = np.multiply.outer([1.0, 0.5], flat(vector)).reshape(2, *[4] * 5)
+    vector.map_site(start, np.kron([[1.0], [0.5]], np.eye(4)))
+    # The middle site has no gate.
+    gates = {span: rng.normal(size=(32, 32)) for span in (range(2), range(3, 5))}
+    for span in list(gates) if start == 0 else reversed(gates):
+        axes = [0, span.start + 1, span.start + 2]
+        acted = np.tensordot(gates[span].reshape([2, 4, 4] * 2), expected, ([3, 4, 5], axes))
+        expected = np.moveaxis(acted, [0, 1, 2], axes)
+    goal = 4 - start
+    carry(vector, 2, goal, LOSSLESS, gates)
+    np.testing.assert_allclose(flat(vector), np.moveaxis(expected, 0, goal).ravel(), atol=1e-8)
