@@ -90,7 +90,7 @@ class LightCone:
             reached = np.maximum(reached, front.clip(max=1))
         return reached
 
-    def hull(self, effects: Array, around: range, allowed: float) -> tuple[range, float]:
+    def required_sites(self, effects: Array, around: range, allowed: float) -> tuple[range, float]:
         """Return the fewest sites that must be evolved, and the effect of leaving out the others.
 
         The sites form a range that includes `around`. The channels that reach beyond it have

@@ -98,7 +98,7 @@ class ChainSystem:
             return self.everywhere, 0.0
         cone = self.ranges.light_cone
         effects = cone.effects(cone.spread(amplitudes, duration, allowed), duration)
-        return cone.hull(effects, around, allowed)
+        return cone.required_sites(effects, around, allowed)
 
     @cached_property
     def _gate_size(self) -> float:
