@@ -127,7 +127,7 @@ class ChainSystem:
             return self.everywhere, 0.0
         cone = self.ranges.light_cone
         effects = cone.effects(cone.spread(amplitudes, duration, allowed_error), duration)
-        return cone.hull(effects, support, allowed_error)
+        return cone.required_sites(effects, support, allowed_error)
 
     @cached_property
     def _has_light_cone(self) -> bool:
