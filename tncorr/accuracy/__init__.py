@@ -1,1 +1,1 @@
-"""Error control: the tolerance, the comparison of two runs, and refinement. Knows no signal."""
+"""Error control: the tolerance, the comparison of two runs, and refinement. It knows no signal."""

@@ -1,51 +1,59 @@
 """The constants that steer error control. They choose its speed, and none enters an error.
 
 The numbers that do are in `engines/errors.py`. "Empirical" means set by trial, for the least time.
+The "target" is the accuracy that a run is asked for, and a "miss" is an error over its tolerance.
 """
 
 AIM = 0.2
 """A run aims at this fraction of the tolerance, so that most first attempts pass. Empirical."""
 LOOSEST_ACCURACY = 2e-3
-"""Beyond this a reference run, five times looser, no longer errs in proportion. Empirical."""
+"""Beyond this a reference run, five times looser, does not err in proportion. Empirical."""
 BEST_ACCURACY = 1e-14
-"""About fifty times the machine's epsilon."""
+"""No target is lower than this, which is about fifty times the machine's epsilon."""
 
-# Setting the target by the first reference run.
+# Correcting the target by the first reference run.
 
 MOST_FIRST_CORRECTION = 300.0
-"""A signal far below the run's own error is noise, so the target approaches it in stages."""
-FLOOR_SHARE = 0.55
-"""The part of the tolerance that the main run's expected error may take. Empirical."""
-FLOOR_EXPONENT = 1.2
-MOST_FLOOR_CORRECTION = 0.2
-"""That error falls a little slower than the target, and may be of a kind that does not fall at all.
-Empirical."""
+"""The target falls by at most this factor at once: a signal far below a run's error is noise."""
+EXPECTED_SHARE = 0.55
+"""The error that the main run expects of itself may take this part of the tolerance. Empirical."""
+EXPECTED_EXPONENT = 1.2
+"""That error falls a little slower than the target, so the target gets this power of the factor
+that is wanted. Empirical."""
+MOST_EXPECTED_CORRECTION = 0.2
+"""It may also not fall at all, so it lowers the target by at most this factor. Empirical."""
 SAME_TARGET = 0.7
 """A milder correction is not made, so that a main run started early can be used. `AIM` and
-`FLOOR_SHARE` leave room for that."""
-REUSE_REFERENCE = 0.35, 0.8
-"""The tightening of the target that a reference run still serves: with every approximation
-following the target, and with one fixed. Empirical."""
+`EXPECTED_SHARE` leave room for that."""
+REUSE_ADAPTIVE_REFERENCE = 0.35
+"""A reference run still serves after the target has fallen by this factor. Empirical."""
+REUSE_FIXED_REFERENCE = 0.8
+"""This factor takes its place if the user has fixed the step or the cutoff. Empirical."""
 
 # After a miss.
 
 RETRY_AIM = 0.6
 """The next run aims at this fraction of the tolerance, given the miss. Empirical."""
-RETRY_FACTORS = 0.02, 0.4
-"""The least and greatest factor on the target: one round must gain, and not overshoot."""
+LEAST_RETRY_FACTOR = 0.02
+"""The factor on the target is at least this, so that a round does not overshoot."""
+MOST_RETRY_FACTOR = 0.4
+"""It is at most this, so that a round gains something."""
 MOST_ROUNDS = 8
-"""So many of the largest factors span the whole range of accuracies."""
+"""So many of the strongest corrections span the whole range of accuracies."""
 PATIENCE = 3
 PROGRESS = 0.7
-"""Refinement has stalled if so many rounds leave this fraction of the miss. Empirical."""
+"""Refinement has stalled if `PATIENCE` rounds leave this fraction of the miss. Empirical."""
 UNEXPLAINED = 10.0
-"""An error this many times the expected one is not from what was discarded, so the weights go."""
+"""An error this many times the expected one does not come from what was discarded, so truncation
+stops weighting long operator strings down."""
 LONG_STRINGS = 3.0
-"""They also go once the long strings may cost so many times as much as all else. Empirical."""
+"""It also stops once the long strings may cost so many times as much as all else. Empirical."""
 
 # The error of a computed state.
 
-STATE_SHARES = 0.4, 0.2
-"""A state that takes more than the first part of the tolerance is computed again, to the second."""
+MOST_STATE_SHARE = 0.4
+"""A state whose error takes more than this part of the tolerance is computed again."""
+STATE_AIM = 0.2
+"""It then aims at this part."""
 LEAST_ROOM = 0.2
-"""With less of the tolerance left by the state's error, a tighter run is not worth its time."""
+"""If the state's error leaves less of the tolerance, a tighter run is not worth its time."""

@@ -1,202 +1,220 @@
 """Run, compare with a rougher reference run, and refine until the tolerance is met.
 
 The controller sees only the estimates that runs return, and answers only with a new target.
+One round has four steps, whose formulas are in `rules.py`:
+
+1. A cheap reference run shows how small the signal is, and the target is corrected for that.
+2. The main run is made.
+3. Its error is √(expected² + measured²), from what it expects of itself and from its difference
+   from the reference run.
+4. The result is accepted or given up, or the next round gets a lower target.
 """
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from tncorr.accuracy import constants
-from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
+from tncorr.accuracy import constants, rules
+from tncorr.accuracy.tolerance import E, Outcome, Tolerance
 from tncorr.common.background import Background
 from tncorr.engines import errors
-from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
+from tncorr.engines.diagnostics import WORST_ERROR
 from tncorr.engines.errors import ErrorTerms
-from tncorr.engines.protocol import REFERENCE_LOOSENESS, AnyEngine, Controls, Solver, Target
+from tncorr.engines.protocol import REFERENCE_LOOSENESS, Solver, Target
+
+EngineT = TypeVar("EngineT")
+"""The controller only hands an engine on, so it asks for no capability."""
 
 _ADVICE = {
     "rounding": "rounding errors limit the accuracy. Loosen rtol or atol",
     "tail": "a slow process has not come to its end. Loosen rtol, or use Exact()",
 }
-"""By the largest term of an error that tighter runs have failed to lower."""
+"""The advice depends on the largest term of an error that tighter runs have failed to lower."""
 _OTHER_ADVICE = "tighter runs have stopped lowering the error. Loosen rtol or atol, or use Exact()"
+
+
+def refine(
+    solver: Solver[EngineT], compute: Callable[[EngineT], E], tolerance: Tolerance
+) -> Outcome[E]:
+    """Repeat `compute` on ever more accurate engines, and return the last value with its error."""
+    started = time.perf_counter()
+    runs = _Runs(solver, compute)
+    verdict = _Refinement(runs, tolerance).decide()
+    estimate = verdict.estimate
+    figures = {
+        "engine": solver.controls.name,
+        **estimate.diagnostics.stats(),
+        "runs": runs.count,
+        "seconds": time.perf_counter() - started,
+    }
+    terms = estimate.entry_errors(verdict.errors)
+    if verdict.converged is False:
+        # Runs that fail to converge may differ by no more than the error of either.
+        terms = {name: term / errors.DIFFERENCE_SHARE for name, term in terms.items()}
+    terms["state"] += tolerance.inherited * estimate.error_scale
+    return Outcome(
+        estimate=estimate,
+        terms=terms,
+        allowed=tolerance.allowed(estimate.signal),
+        converged=verdict.converged,
+        figures=figures,
+        advice=verdict.advice,
+        reference=verdict.reference,
+    )
 
 
 class _Verdict(NamedTuple, Generic[E]):
     estimate: E
     errors: ErrorTerms
-    """On the engine's scale."""
+    """They are on the engine's scale."""
     converged: bool | None
     advice: str = ""
     reference: E | None = None
 
 
-class _Runs(Generic[E]):
-    """Makes runs, and counts those whose result is used."""
+class _Runs(Generic[EngineT, E]):
+    """This makes the runs, and counts those whose result is used."""
 
-    def __init__(self, solver: Solver[AnyEngine], compute: Callable[[AnyEngine], E]) -> None:
+    def __init__(self, solver: Solver[EngineT], compute: Callable[[EngineT], E]) -> None:
         self._solver = solver
         self._compute = compute
+        self.controls = solver.controls
         self.count = 0
 
-    def __call__(self, target: Target, reference: bool) -> E:
+    def main(self, target: Target) -> E:
         self.count += 1
-        return self._compute(self._solver.engine(target, reference))
+        return self._compute(self._solver.engine(target))
+
+    def reference(self, target: Target) -> E:
+        self.count += 1
+        return self._compute(self._solver.engine(target, reference=True))
 
     @contextmanager
-    def early(self, target: Target) -> Iterator[Callable[[Target], E]]:
-        """Main runs, of which that at `target` may start at once on another core."""
-        engine = self._solver.engine(target)
-        with ExitStack() as stack:
-            work = partial(self._compute, engine)
-            started = stack.enter_context(Background(work, self._solver.controls.concurrent))
+    def started_early(self, target: Target) -> Iterator[Callable[[Target], E]]:
+        """Start the main run at `target` on another core, if the solver allows that.
 
-            def main(final: Target) -> E:
-                if final != target:
+        This yields a function like `main`. It waits for the early run if the target is still the
+        same, and otherwise cancels that run and makes a new one.
+        """
+        work = partial(self._compute, self._solver.engine(target))
+        with ExitStack() as stack:
+            early = stack.enter_context(Background(work, self.controls.concurrent))
+
+            def main(final_target: Target) -> E:
+                if final_target != target:
                     stack.close()
-                    return self(final, False)
+                    return self.main(final_target)
                 self.count += 1
-                return started.result()
+                return early.result()
 
             yield main
 
 
-def refine(
-    solver: Solver[AnyEngine], compute: Callable[[AnyEngine], E], tolerance: Tolerance
-) -> Outcome[E]:
-    """Repeat `compute` on ever more accurate engines, and return the last with its error."""
-    started = time.perf_counter()
-    runs = _Runs(solver, compute)
-    estimate, found, converged, advice, reference = _decide(runs, solver.controls, tolerance)
-    totals = {"runs": runs.count, "seconds": time.perf_counter() - started}
-    figures = {"engine": solver.controls.name} | estimate.diagnostics.stats() | totals
-    terms = estimate.entry_errors(found)
-    if converged is False:
-        # Runs that fail to converge may differ by no more than the error of either.
-        terms = {name: term / errors.DIFFERENCE_SHARE for name, term in terms.items()}
-    terms["state"] += tolerance.inherited * estimate.error_scale
-    allowed = tolerance.allowed(estimate.signal)
-    return Outcome(estimate, terms, allowed, converged, figures, advice, reference)
+class _Refinement(Generic[EngineT, E]):
+    """This holds what one round hands to the next. A step returns a verdict, or None to go on."""
 
+    def __init__(self, runs: _Runs[EngineT, E], tolerance: Tolerance) -> None:
+        self._runs = runs
+        self._controls = runs.controls
+        self._tolerance = tolerance
+        self._target = Target(min(tolerance.first_accuracy, runs.controls.loosest_accuracy))
+        self._misses: list[float] = []
+        """Each main run's error is listed here, over its tolerance."""
+        self._fallback: _Verdict[E] | None = None
+        """This is reported if a later run is abandoned before its end."""
+        self._least_measured = 0.0
+        """The previous round predicts at least this measured error."""
 
-def _decide(run: _Runs[E], controls: Controls, tolerance: Tolerance) -> _Verdict[E]:
-    target = Target(min(tolerance.first_accuracy, controls.loosest_accuracy))
-    if controls.single_run:
-        main = run(target, False)
-        return _Verdict(main, errors.UNKNOWN, None, main.diagnostics.failure)
+    def decide(self) -> _Verdict[E]:
+        if self._controls.single_run:
+            main = self._runs.main(self._target)
+            return _Verdict(main, errors.UNKNOWN, None, main.diagnostics.failure)
+        verdict = None
+        while verdict is None:
+            verdict = self._round()
+        return verdict
 
-    best: _Verdict[E] | None = None
-    misses: list[float] = []
-    foreseen = 0.0
-    while True:
-        with run.early(target) as run_main:
-            # 1. A cheap reference run tells how small the signal is, and so what to aim at.
-            reference = run(target, True) if controls.reference_first else None
-            share = 1.0
-            if reference is not None:
-                if reference.diagnostics.abandoned:
-                    return _given_up(reference, best)
-                guess = _unchecked(reference.diagnostics, target)
-                best = best or _Verdict(reference, guess, False)
-                if not (misses or reference.diagnostics.failure):
-                    affordable = reference.affordable(tolerance)
-                    if tolerance.provisional and tolerance.inherited > affordable:
-                        return _Verdict(reference, guess, True)
-                    if _weights_fail(reference.diagnostics, REFERENCE_LOOSENESS * affordable):
-                        target = target._replace(weighted=False)
-                        continue
-                    factor = _first_correction(reference, target, controls, tolerance)
-                    target = target._replace(accuracy=target.accuracy * factor)
-                    if factor < constants.REUSE_REFERENCE[not controls.adaptive]:
-                        continue
-                    share = factor**errors.REUSE_EXPONENT if controls.adaptive else 1.0
+    def _round(self) -> _Verdict[E] | None:
+        reference = None
+        share: float | None = 1.0
+        with self._runs.started_early(self._target) as run_main:
+            if self._controls.reference_first:
+                reference = self._runs.reference(self._target)
+                verdict = self._stop_at_reference(reference)
+                if verdict is not None:
+                    return verdict
+                if self._sets_target(reference):
+                    share = self._correct_target(reference)
+            if share is None:
+                return None
+            main = run_main(self._target)
+        if main.diagnostics.abandoned:
+            return self._give_up(main)
+        if reference is None and main.diagnostics.needs_reference and not main.diagnostics.failure:
+            reference = self._runs.reference(self._target)
+        measured = 0.0
+        if reference is not None:
+            measured = share * rules.measured_error(main, reference, self._controls)
+        return self._judge(main, reference, measured)
 
-            # 2. The main run.
-            main = run_main(target)
-        found = main.diagnostics
-        if found.abandoned:
-            return _given_up(main, best)
-        if reference is None and found.needs_reference and not found.failure:
-            reference = run(target, True)
+    def _sets_target(self, reference: E) -> bool:
+        """Tell whether this reference run is sound, and no main run has given a better guide."""
+        return not self._misses and not reference.diagnostics.failure
 
-        # 3. Its error.
-        measured = 0.0 if reference is None else share * _measured(main, reference, controls)
-        terms = errors.with_measured(found.expected, max(measured, foreseen))
-        largest = float(np.sum(list(main.entry_errors(terms).values()), axis=0).max())
-        misses.append(largest / max(tolerance.allowed(main.signal), 1e-300) / main.room(tolerance))
+    def _stop_at_reference(self, reference: E) -> _Verdict[E] | None:
+        """Return a verdict if the reference run shows that a main run would be wasted."""
+        if reference.diagnostics.abandoned:
+            return self._give_up(reference)
+        terms = rules.unchecked_error(reference.diagnostics, self._target)
+        if self._fallback is None:
+            self._fallback = _Verdict(reference, terms, False)
+        tolerance = self._tolerance
+        may_stop = tolerance.provisional and self._sets_target(reference)
+        if may_stop and tolerance.inherited > reference.affordable(tolerance):
+            # The caller sees an error beyond the tolerance, and comes back with a better input.
+            return _Verdict(reference, terms, True)
+        return None
 
-        # 4. Stop, or aim lower.
-        if found.failure:
-            return _Verdict(main, terms, False, found.failure)
-        if misses[-1] <= 1:
+    def _correct_target(self, reference: E) -> float | None:
+        """Adapt the target to the reference run, and return `rules.reused_share` for that run."""
+        affordable = reference.affordable(self._tolerance)
+        if rules.weighting_fails(reference.diagnostics, REFERENCE_LOOSENESS * affordable):
+            self._target = self._target._replace(weighted=False)
+            return None
+        factor = rules.first_correction(reference, self._target, self._controls, self._tolerance)
+        self._target = self._target._replace(accuracy=self._target.accuracy * factor)
+        return rules.reused_share(factor, self._controls)
+
+    def _judge(self, main: E, reference: E | None, measured: float) -> _Verdict[E] | None:
+        """Accept the main run or give up, or else lower the target for the next round."""
+        diagnostics = main.diagnostics
+        terms = errors.with_measured(diagnostics.expected, max(measured, self._least_measured))
+        miss = rules.miss(main, terms, self._tolerance)
+        self._misses.append(miss)
+        if diagnostics.failure:
+            return _Verdict(main, terms, False, diagnostics.failure)
+        if miss <= 1:
             return _Verdict(main, terms, True, reference=reference)
-        advice = controls.advice or _ADVICE.get(terms.largest, _OTHER_ADVICE)
-        best = _Verdict(main, terms, False, advice)
-        if _stalled(misses, controls) or target.accuracy <= constants.BEST_ACCURACY:
-            return best
-        factor = float(np.clip(constants.RETRY_AIM / misses[-1], *constants.RETRY_FACTORS))
+
+        advice = self._controls.advice or _ADVICE.get(terms.largest, _OTHER_ADVICE)
+        self._fallback = _Verdict(main, terms, False, advice)
+        at_best_accuracy = self._target.accuracy <= constants.BEST_ACCURACY
+        if at_best_accuracy or rules.has_stalled(self._misses, self._controls):
+            return self._fallback
+
         # Trying again and again favours runs that agree by chance, so remember this round.
-        foreseen = errors.DIFFERENCE_SHARE * measured * factor
-        stepped = len(misses) > 1 or measured > constants.UNEXPLAINED / 2 * found.noise
-        unexplained = measured > constants.UNEXPLAINED * found.noise
-        target = Target(
-            max(target.accuracy * factor, constants.BEST_ACCURACY),
-            # Output times or a trial may have set the steps; make sure that they shrink.
-            found.scaled_step * max(factor**0.25, 0.5) if stepped else math.inf,
-            target.weighted and not (unexplained or _weights_fail(found, 0.0)),
-        )
+        self._least_measured = errors.DIFFERENCE_SHARE * measured * rules.retry_factor(miss)
+        self._target = rules.retry_target(self._target, self._misses, diagnostics, measured)
+        return None
 
-
-def _unchecked(found: RunDiagnostics, target: Target) -> ErrorTerms:
-    """A generous error for a run that nothing was compared with."""
-    return errors.with_measured(found.expected, target.accuracy).times(REFERENCE_LOOSENESS)
-
-
-def _weights_fail(found: RunDiagnostics, affordable: float) -> bool:
-    """Whether weighting long strings down costs more accuracy than tightening could win back."""
-    return found.long_strings > max(affordable, constants.LONG_STRINGS * found.noise)
-
-
-def _first_correction(
-    reference: Estimate, target: Target, controls: Controls, tolerance: Tolerance
-) -> float:
-    """The factor on the target that the reference run's signal and expected error call for."""
-    affordable = reference.affordable(tolerance) * reference.room(tolerance)
-    factor = constants.AIM * affordable / target.accuracy
-    if controls.adaptive:
-        room = constants.FLOOR_SHARE * REFERENCE_LOOSENESS * affordable
-        wanted = min(room / reference.diagnostics.expected.total, 1e3) ** constants.FLOOR_EXPONENT
-        factor = min(factor, max(wanted, constants.MOST_FLOOR_CORRECTION * factor))
-    least = max(constants.BEST_ACCURACY / target.accuracy, 1 / constants.MOST_FIRST_CORRECTION)
-    return 1.0 if factor > constants.SAME_TARGET else max(factor, least)
-
-
-def _measured(main: E, reference: E, controls: Controls) -> float:
-    """The engine's error. Runs can agree by chance at one entry, so all get the largest."""
-    differences = main.difference(reference) / main.error_scale
-    if controls.fixed_step:
-        # The reference has half the step, and so is the better run of the two.
-        return float(differences.max()) / errors.DIFFERENCE_SHARE
-    return float(differences.max()) * errors.difference_share(differences.size)
-
-
-def _stalled(misses: list[float], controls: Controls) -> bool:
-    patience = constants.PATIENCE if controls.adaptive else 1
-    if len(misses) >= constants.MOST_ROUNDS or not math.isfinite(misses[-1]):
-        return True
-    return len(misses) > patience and misses[-1] > constants.PROGRESS * misses[-1 - patience]
-
-
-def _given_up(abandoned: E, best: _Verdict[E] | None) -> _Verdict[E]:
-    """The last run that came to its end, if there is one."""
-    found = abandoned.diagnostics
-    if best:
-        return _Verdict(best.estimate, best.errors, False, found.failure)
-    worst = found.expected.times(errors.DIFFERENCE_SHARE * WORST_ERROR / found.expected.total)
-    return _Verdict(abandoned, worst, False, found.failure)
+    def _give_up(self, abandoned: E) -> _Verdict[E]:
+        """Fall back on a run that came to its end. Without one, report the worst possible error."""
+        failure = abandoned.diagnostics.failure
+        if self._fallback is not None:
+            return self._fallback._replace(advice=failure)
+        expected = abandoned.diagnostics.expected
+        # `refine` divides by the share again.
+        worst = expected.times(errors.DIFFERENCE_SHARE * WORST_ERROR / expected.total)
+        return _Verdict(abandoned, worst, False, failure)

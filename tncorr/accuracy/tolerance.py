@@ -1,4 +1,4 @@
-"""What the user allows, what one run found, and the verdict."""
+"""What the user allows, what one run found, and the outcome of error control."""
 
 import math
 from collections.abc import Iterable
@@ -22,47 +22,47 @@ class Tolerance:
     rtol: float
     atol: float
     inherited: float = 0.0
-    """An error on the engine's scale that the input brings along, and no run can lower."""
+    """The input brings this error along, on the engine's scale, and no run can lower it."""
     provisional: bool = False
-    """Whether the input can be improved, so that the runs stop once that is seen to be needed."""
+    """If the input can be improved, the runs stop as soon as that is seen to be needed."""
 
     @classmethod
     def checked(cls, rtol: Any, atol: Any) -> "Tolerance":
-        tolerance = cls(
-            checks.nonnegative_number(rtol, "rtol"), checks.nonnegative_number(atol, "atol")
-        )
-        if not (tolerance.rtol or tolerance.atol):
+        rtol = checks.nonnegative_number(rtol, "rtol")
+        atol = checks.nonnegative_number(atol, "atol")
+        if rtol == 0 and atol == 0:
             raise ValueError("rtol and atol are both zero: make one of them positive")
-        return tolerance
+        return cls(rtol, atol)
 
     def allowed(self, signal: float) -> float:
         return self.atol + self.rtol * signal
 
     @property
     def first_accuracy(self) -> float:
-        """What to aim at before the size of the signal is known."""
+        """Return the accuracy to aim at before the size of the signal is known."""
         aim = constants.AIM * self.allowed(1.0)
         return min(max(aim, constants.BEST_ACCURACY), constants.LOOSEST_ACCURACY)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What one run found, in units in which the insertions have unit norm.
+    """One run found these values, in units in which the insertions have unit norm.
 
-    A quantity that finds more than an array of values extends this class.
+    An entry errs by `error_scale` × the engine's error + `tail`. A quantity that finds more than
+    an array of values extends this class.
     """
 
     values: Array
     signal: float
-    """The size to which `rtol` refers."""
+    """`rtol` refers to this size."""
     error_scale: Array
-    """By how much each entry amplifies the engine's error."""
+    """Each entry amplifies the engine's error by this factor."""
     diagnostics: RunDiagnostics
     tail: Array | float = 0.0
-    """What each entry may yet change by at times that the run has not reached."""
+    """Each entry may yet change by this much, at times that the run has not reached."""
 
     def entry_errors(self, errors: ErrorTerms) -> dict[str, Array]:
-        """The terms of each entry's error, given those of the engine's."""
+        """Return the terms of each entry's error, given those of the engine's."""
         scale = self.error_scale + np.zeros(self.values.shape)
         terms = {name: term * scale for name, term in zip(TERM_NAMES, errors, strict=True)}
         terms["tail"] += self.tail
@@ -73,31 +73,44 @@ class Estimate:
         return np.asarray(np.abs(self.values - reference.values))
 
     def affordable(self, tolerance: Tolerance) -> float:
-        """The engine's error at which the worst entry uses up the tolerance."""
+        """Return the engine's error at which the worst entry uses up the tolerance."""
         return tolerance.allowed(self.signal) / float(self.error_scale.max())
 
     def room(self, tolerance: Tolerance) -> float:
-        """The part of the tolerance that the inherited error leaves; all, if that is hopeless."""
+        """Return the part of the tolerance that the inherited error leaves to the engine.
+
+        If too little is left, the tolerance is missed in any case, and the engine gets all of it.
+        """
         room = 1 - tolerance.inherited / max(self.affordable(tolerance), 1e-300)
         return room if room >= constants.LEAST_ROOM else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class EntrywiseEstimate(Estimate):
-    """Values that each have a tolerance of their own, and so are stored in their own `units`."""
+    """Each of these values has a tolerance of its own.
+
+    They are divided by `units`, which are chosen so that all may err by `tolerance.allowed(1)`.
+    """
 
     units: Array
 
     @classmethod
     def of(cls, found: Estimate, tolerance: Tolerance, natural: Array | float = 1.0) -> Self:
-        """`atol` refers to the `natural` size of each entry."""
+        """Let each entry err by atol × its `natural` size + rtol × its value."""
         allowed = tolerance.atol * natural + tolerance.rtol * np.abs(found.values)
         units = np.maximum(allowed / tolerance.allowed(1.0), 1e-150)
-        scaled = found.values / units, 1.0, found.error_scale / units
-        return cls(*scaled, found.diagnostics, found.tail / units, units=units)
+        return cls(
+            values=found.values / units,
+            signal=1.0,
+            error_scale=found.error_scale / units,
+            diagnostics=found.diagnostics,
+            tail=found.tail / units,
+            units=units,
+        )
 
     def difference(self, reference: Self) -> Array:
-        return np.asarray(np.abs(self.values - reference.values * reference.units / self.units))
+        in_own_units = reference.values * reference.units / self.units
+        return np.asarray(np.abs(self.values - in_own_units))
 
 
 E = TypeVar("E", bound=Estimate)
@@ -105,15 +118,18 @@ E = TypeVar("E", bound=Estimate)
 
 @dataclass(frozen=True)
 class Outcome(Generic[E]):
-    """The estimate that error control settled on."""
+    """Error control ended with this estimate, and found this error for it."""
 
     estimate: E
     terms: dict[str, Array]
-    """Each entry's error, by the name of its source."""
+    """Each entry's error is split by the name of its source."""
     allowed: float
+    """The tolerance allows this error."""
     converged: bool | None
     figures: dict[str, Any]
+    """These go into the `stats` of the result."""
     advice: str
+    """This says what the user should change, if anything."""
     reference: E | None = None
 
     @property
@@ -121,25 +137,26 @@ class Outcome(Generic[E]):
         return np.asarray(sum(self.terms.values()))
 
     def stats(self, unit: Array | float = 1.0) -> dict[str, Any]:
-        """The `stats` of a result whose values are the estimate's times `unit`."""
+        """Return the `stats` of a result whose values are the estimate's times `unit`."""
         if np.isnan(self.error).any():
             return self.figures | {"error_terms": None}
-        worst = np.argmax(self.error * np.abs(unit))
-        terms = {name: (term * np.abs(unit)).flat[worst] for name, term in self.terms.items()}
-        return self.figures | {"error_terms": {name: float(term) for name, term in terms.items()}}
+        size = np.abs(unit)
+        worst_entry = np.argmax(self.error * size)
+        terms = {name: float((term * size).flat[worst_entry]) for name, term in self.terms.items()}
+        return self.figures | {"error_terms": terms}
 
     def plus(self, terms: dict[str, Any]) -> Self:
-        """With further errors, under the names of their sources."""
+        """Add further errors, which are given under the names of their sources."""
         total = {name: term + terms.get(name, 0.0) for name, term in self.terms.items()}
         return replace(self, terms=total)
 
     def assuming(self, sentences: Iterable[str]) -> Self:
-        """With what an input of the calculation rests on."""
+        """Add the assumptions that an input of the calculation rests on."""
         assumes = sorted({*self.figures["assumes"], *sentences})
         return replace(self, figures=self.figures | {"assumes": assumes})
 
     def announce(self, what: str) -> None:
-        """Warn if the values cannot be trusted to the tolerance."""
+        """Warn if the values cannot be trusted to the tolerance. `what` names the quantity."""
         if self.converged is False:
             excess = float(self.error.max()) / self.allowed if self.allowed else math.inf
             size = f" (the estimated error is {excess:.2g} times that)" if excess > 1 else ""
