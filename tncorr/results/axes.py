@@ -9,14 +9,20 @@ import numpy as np
 from tncorr.common.arrays import Array
 
 Coordinate = tuple[tuple[str, ...], Array]
-"""The axes that a coordinate varies along, and its values."""
+"""As in xarray, this holds the axes that a coordinate varies along, and its values."""
 
 
 @dataclass(frozen=True)
 class Axes:
+    """These label an array. `a + b` has the axes of a, followed by those of b."""
+
     names: tuple[str, ...]
     shape: tuple[int, ...]
     coordinates: dict[str, Coordinate]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.names, self.shape, strict=True))
 
     def __add__(self, other: "Axes") -> "Axes":
         return Axes(
@@ -25,7 +31,10 @@ class Axes:
 
 
 def detector_axes(legs: Sequence[tuple[tuple[str, ...], bool]], word: str = "detector") -> Axes:
-    """`detector1`, `detector2`, …: an axis for each list of names, and a scalar for each name."""
+    """Return the coordinates `detector1`, `detector2`, …, given each leg's names.
+
+    A leg's flag says that its names came as a list, which makes an axis. A single name makes none.
+    """
     axes = Axes((), (), {})
     for number, (names, listed) in enumerate(legs, 1):
         key = f"{word}{number}"
@@ -38,41 +47,58 @@ def detector_axes(legs: Sequence[tuple[tuple[str, ...], bool]], word: str = "det
 
 
 def time_axes(times: Sequence[Array], shape: tuple[int, ...], word: str = "t") -> Axes:
-    """`t1`, `t2`, …. An axis is named after a time that runs along it alone, or else a lag."""
-    candidates = {f"{word}{number}": _padded(t, len(shape)) for number, t in enumerate(times, 1)}
-    coordinates = dict(candidates)
-    names = []
+    """Return the coordinates `t1`, `t2`, …, for the legs' times that broadcast to `shape`.
+
+    An axis is named after a time that runs along it alone, or else after such a lag, as in `t2-t1`.
+    Any other axis is only numbered.
+    """
+    leg_times = {f"{word}{number}": _padded(t, len(shape)) for number, t in enumerate(times, 1)}
+    lags = {}
+    names: list[str] = []
     for axis, length in enumerate(shape):
+        # An array of this shape runs along this axis alone.
         alone = tuple(length if other == axis else 1 for other in range(len(shape)))
-        name = next((k for k, t in candidates.items() if t.shape == alone and k not in names), None)
-        if length == 1:
-            name = name if len(shape) == 1 else None
-        elif name is None and 0 not in shape:
-            for (early, first), (late, second) in permutations(candidates.items(), 2):
-                lags = second - first
-                line = lags[tuple(slice(size) for size in alone)]
-                if (
-                    line.shape == alone
-                    and np.ptp(line)
-                    and np.abs(lags - line).max() <= 1e-9 * np.ptp(line)
-                ):
-                    name = f"{late}-{early}"
-                    coordinates[name] = line
-                    break
-        names.append(name or f"axis{axis}")
-    return Axes(tuple(names), shape, {key: _along(key, t, names) for key, t in coordinates.items()})
+        name = None
+        # In a grid, any constant time would fit an axis of length 1.
+        if length != 1 or len(shape) == 1:
+            fitting = (key for key, t in leg_times.items() if t.shape == alone and key not in names)
+            name = next(fitting, None)
+        if name is None and length != 1 and 0 not in shape:
+            lag = _lag_along(alone, leg_times)
+            if lag is not None:
+                name, values = lag
+                lags[name] = values
+        names.append(f"axis{axis}" if name is None else name)
+    coordinates = {key: _coordinate(key, t, names) for key, t in (leg_times | lags).items()}
+    return Axes(tuple(names), shape, coordinates)
 
 
 def value_axes(name: str, values: Array) -> Axes:
-    """For one argument, such as `omega`."""
+    """Return the axes of one argument, such as `omega`."""
     names = (name,) if values.ndim == 1 else tuple(f"axis{axis}" for axis in range(values.ndim))
     return Axes(names, values.shape, {name: (names, values)})
 
 
+def _lag_along(alone: tuple[int, ...], times: dict[str, Array]) -> tuple[str, Array] | None:
+    """Find a difference of two times that varies only as the shape `alone` does, up to rounding."""
+    first_line = tuple(slice(size) for size in alone)
+    for early, late in permutations(times, 2):
+        lags = times[late] - times[early]
+        line = lags[first_line]
+        if line.shape != alone:
+            continue
+        spread = np.ptp(line)
+        if spread > 0 and np.abs(lags - line).max() <= 1e-9 * spread:
+            return f"{late}-{early}", line
+    return None
+
+
 def _padded(array: Array, rank: int) -> Array:
+    """Add leading axes of length 1, as broadcasting does."""
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
-def _along(key: str, array: Array, names: Sequence[str]) -> Coordinate:
+def _coordinate(key: str, array: Array, names: Sequence[str]) -> Coordinate:
+    """Drop the axes of length 1 from a coordinate, except for one that is named after it."""
     kept = [axis for axis, name in enumerate(names) if array.shape[axis] != 1 or name == key]
     return tuple(names[axis] for axis in kept), array.reshape([array.shape[axis] for axis in kept])

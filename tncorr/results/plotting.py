@@ -1,7 +1,8 @@
 """Pictures of results."""
 
+import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,137 +11,162 @@ from tncorr.common.optional import require
 from tncorr.results.axes import Axes
 
 _MOST_TICKS = 12
-_AUTOMATIC = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
+_MOST_MARKERS = 15
+_INVISIBLE = 1e-3
+"""An imaginary or a negative part below this fraction of the peak does not change a heat map."""
+_AUTOMATIC_LABEL = re.compile(r"|_(child|container|line|collection)\d+|_nolegend_")
+"""Matplotlib gives these labels to artists that have none."""
+
+
+class _DrawnAxis(NamedTuple):
+    label: str
+    coordinate: Array
 
 
 def axes_or_new(ax: Any) -> Any:
-    """The given matplotlib axes, or those of a new figure."""
+    """Return the given matplotlib axes, or for None those of a new figure."""
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", extra="plot", purpose="plot()")
-    return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+    _, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+    return ax
 
 
 def literal(text: str) -> str:
-    """The text, such that matplotlib reads no formula into it."""
+    """Escape a text, so that matplotlib reads no formula into it."""
     return text.replace("$", r"\$")
 
 
 def legend(ax: Any, **style: Any) -> None:
-    """As matplotlib's, which would leave out the labels that start with an underscore."""
+    """Draw a legend. Unlike matplotlib's, it has the labels that start with an underscore too."""
     artists = [*ax.lines, *ax.patches, *ax.collections, *ax.containers]
-    shown = [artist for artist in artists if not _AUTOMATIC.fullmatch(artist.get_label() or "")]
+    shown = [each for each in artists if not _AUTOMATIC_LABEL.fullmatch(each.get_label() or "")]
     ax.legend(shown, [artist.get_label() for artist in shown], **style)
 
 
-def plot(
-    values: Array,
-    error: Array,
-    axes: Axes,
-    settings: dict[str, Any],
-    converged: bool | None,
-    ax: Any,
-    label: str | None,
-) -> Any:
-    drawn = [(name, size) for name, size in zip(axes.names, axes.shape, strict=True) if size != 1]
-    if len(drawn) > 2 or not values.size:
+def plot(values: Array, error: Array, axes: Axes, quantity: str, ax: Any, label: str | None) -> Any:
+    """Draw a point, a curve, bars or a heat map, by the axes that are longer than 1."""
+    names = [name for name, size in axes.sizes.items() if size != 1]
+    if len(names) > 2 or values.size == 0:
         raise ValueError(
             f"plot() draws one or two axes, and this result has the shape {values.shape}: "
             "select a part of to_xarray() and plot that"
         )
     ax = axes_or_new(ax)
-    title = _title(axes, settings["quantity"])
-    lines = [_line(axes, name, size) for name, size in drawn] or [("", np.array([""]))]
-    if len(lines) == 2:
-        _heat_map(ax, values.squeeze(), lines, title)
-    elif drawn and drawn[0][0] in ("count", "order"):
-        ax.bar(lines[0][1], values.ravel(), yerr=error.ravel(), alpha=0.7, label=label)
-        ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.set(xlabel=lines[0][0], ylabel=title)
-        if label:
-            legend(ax)
-    else:
-        _curve(ax, values.ravel(), error.ravel(), lines[0], label)
-        ax.set_ylabel(title)
-    if converged is False:
-        ax.set_title("not converged", color="tab:red")
+    title = _title(axes, quantity)
+    drawn = [_drawn_axis(axes, name) for name in names]
+    if len(drawn) == 2:
+        _heat_map(ax, values.squeeze(), drawn[0], drawn[1], title)
+        return ax
+    horizontal = drawn[0] if drawn else _DrawnAxis("", np.array([""]))
+    draw = _bars if names in (["count"], ["order"]) else _curve
+    draw(ax, values.ravel(), error.ravel(), horizontal.coordinate, label)
+    ax.set(xlabel=horizontal.label, ylabel=title)
     return ax
 
 
-def _curve(
-    ax: Any, values: Array, error: Array, line: tuple[str, Array], label: str | None
-) -> None:
-    name, coordinate = line
+def _bars(ax: Any, values: Array, error: Array, coordinate: Array, label: str | None) -> None:
+    ax.bar(coordinate, values, yerr=error, alpha=0.7, label=label)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if label:
+        legend(ax)
+
+
+def _curve(ax: Any, values: Array, error: Array, coordinate: Array, label: str | None) -> None:
+    """Draw the values with a band for their error, or two such curves if they are complex."""
     positions = _positions(coordinate, ax.xaxis)
     order = np.argsort(positions, kind="stable")
+    x = positions[order]
+    band = error[order]
+    marker = "o" if len(x) <= _MOST_MARKERS else None
+    is_complex = np.iscomplexobj(values)
     parts = [(values, label)]
-    if np.iscomplexobj(values):
+    if is_complex:
         parts = [(values.real, f"Re {label or ''}"), (values.imag, f"Im {label or ''}")]
     for part, text in parts:
-        x = positions[order]
         y = part[order]
-        band = error[order]
-        (curve,) = ax.plot(x, y, marker="o" if len(x) < 16 else None, label=text)
+        (curve,) = ax.plot(x, y, marker=marker, label=text)
         ax.fill_between(x, y - band, y + band, color=curve.get_color(), alpha=0.3, linewidth=0)
     if len(values) == 1:
         # Otherwise the axis would span only the error.
         ax.axhline(0, color="grey", linewidth=0.5)
-    ax.set_xlabel(name)
-    if parts[0][1]:
+    if label or is_complex:
         legend(ax)
 
 
-def _heat_map(ax: Any, values: Array, lines: list[tuple[str, Array]], title: str) -> None:
+def _heat_map(
+    ax: Any, values: Array, vertical: _DrawnAxis, horizontal: _DrawnAxis, title: str
+) -> None:
     if np.iscomplexobj(values):
-        real = np.abs(values.imag).max() <= 1e-3 * np.abs(values).max()
-        values, title = (
-            (values.real, title) if real else (np.abs(values), f"modulus of the {title}")
-        )
-    y = _positions(lines[0][1], ax.yaxis)
-    x = _positions(lines[1][1], ax.xaxis)
+        if np.abs(values.imag).max() <= _INVISIBLE * np.abs(values).max():
+            values = values.real
+        else:
+            values = np.abs(values)
+            title = f"modulus of the {title}"
+    y = _positions(vertical.coordinate, ax.yaxis)
+    x = _positions(horizontal.coordinate, ax.xaxis)
     rows = np.argsort(y, kind="stable")
     columns = np.argsort(x, kind="stable")
-    peak = float(np.abs(values).max()) or 1.0
-    signed = values.min() < -1e-3 * peak
-    colours = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak} if signed else {"cmap": "viridis"}
-    mesh = ax.pcolormesh(
-        x[columns], y[rows], values[rows][:, columns], shading="nearest", **colours
-    )
+    ordered = values[rows][:, columns]
+    mesh = ax.pcolormesh(x[columns], y[rows], ordered, shading="nearest", **_colours(values))
     ax.figure.colorbar(mesh, ax=ax, label=title)
-    ax.set(xlabel=lines[1][0], ylabel=lines[0][0])
+    ax.set(xlabel=horizontal.label, ylabel=vertical.label)
+
+
+def _colours(values: Array) -> dict[str, Any]:
+    """Choose a colour scale, which is centred on zero if there are negative values."""
+    peak = float(np.abs(values).max())
+    if values.min() < -_INVISIBLE * peak:
+        return {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
+    return {"cmap": "viridis"}
+
+
+def _holds_names(coordinate: Array) -> bool:
+    return coordinate.dtype.kind == "U"
 
 
 def _positions(coordinate: Array, axis: Any) -> Array:
-    """Where to draw each point; names are spaced evenly and become the ticks."""
-    if coordinate.dtype.kind != "U":
+    """Return where to draw each point. Names are spaced evenly, and become the axis's ticks."""
+    if not _holds_names(coordinate):
         return coordinate
     positions = np.arange(len(coordinate))
-    stride = -(-len(coordinate) // _MOST_TICKS)
+    stride = math.ceil(len(coordinate) / _MOST_TICKS)
     axis.set_ticks(positions[::stride], list(map(literal, coordinate[::stride])))
     return positions
 
 
-def _line(axes: Axes, name: str, size: int) -> tuple[str, Array]:
+def _drawn_axis(axes: Axes, name: str) -> _DrawnAxis:
     if name not in axes.coordinates:
-        return "index", np.arange(size)
-    word = name.partition("-")[0].rstrip("0123456789")
-    indices = [part.removeprefix(word) for part in name.split("-")]
+        return _DrawnAxis("index", np.arange(axes.sizes[name]))
+    _, coordinate = axes.coordinates[name]
+    return _DrawnAxis(_axis_label(name), coordinate)
+
+
+def _axis_label(name: str) -> str:
+    """Spell out the name of a coordinate, such as `detector1`, `omega` or `t2-t1`."""
+    parts = name.split("-")
+    word = parts[0].rstrip("0123456789")
+    legs = [part.removeprefix(word) for part in parts]
+
+    def formula(symbol: str) -> str:
+        return " - ".join(f"{symbol}_{{{leg}}}" if leg else symbol for leg in legs)
+
     if word in ("detector", "operator"):
-        text = f"{word} of leg {indices[0]}"
-    elif word in ("t", "omega"):
-        symbol, meaning = ("t", "time") if word == "t" else (r"\omega", "angular frequency")
-        symbols = " - ".join(f"{symbol}_{{{index}}}" if index else symbol for index in indices)
-        text = f"{'lag' if word == 't' and '-' in name else meaning} ${symbols}$"
-    else:
-        text = name
-    return text, axes.coordinates[name][1]
+        return f"{word} of leg {legs[0]}"
+    if word == "t":
+        meaning = "time" if len(legs) == 1 else "lag"
+        return f"{meaning} ${formula('t')}$"
+    if word == "omega":
+        symbols = formula(r"\omega")
+        return f"angular frequency ${symbols}$"
+    return name
 
 
 def _title(axes: Axes, quantity: str) -> str:
-    legs = [
-        labels for key, (_, labels) in sorted(axes.coordinates.items()) if labels.dtype.kind == "U"
-    ]
-    names = [literal(str(labels.item())) if labels.size == 1 else "·" for labels in legs]
+    """Return the quantity with the name of each leg, or with a dot for a list of names."""
+    coordinates = [coordinate for _, (_, coordinate) in sorted(axes.coordinates.items())]
+    legs = filter(_holds_names, coordinates)
+    names = [literal(str(leg.item())) if leg.size == 1 else "·" for leg in legs]
     if len(names) == 1 and quantity in ("correlator", "cumulant"):
         quantity = "mean signal"
     return f"{quantity} ({', '.join(names)})" if names else quantity

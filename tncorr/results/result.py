@@ -1,11 +1,12 @@
 """Values with their errors."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tncorr.accuracy.tolerance import E, Outcome
 from tncorr.common.alerts import assumptions
 from tncorr.common.arrays import Array
 from tncorr.common.version import __version__
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `correlator`, `spectrum` and the other quantities return.
+    """`correlator`, `spectrum` and the other quantities return their values in this form.
 
     Attributes:
         values: The results.
@@ -43,7 +44,7 @@ class Result:
     version: str = __version__
 
     def to_xarray(self) -> "xarray.Dataset":
-        """A dataset of `values` and `error`.
+        """Return a dataset of `values` and `error`.
 
         Its coordinates are `detector1`, `detector2`, … and `t1`, `t2`, …, `omega` and the like.
         """
@@ -51,14 +52,14 @@ class Result:
 
         names = self._axes.names
         figures = self.settings | self.stats | {"converged": str(self.converged)}
+        # netCDF takes only these types as attributes.
         attributes = {
             key: value if type(value) in (str, int, float) else str(value)
             for key, value in figures.items()
         }
+        attributes["tncorr_version"] = self.version
         variables = {"values": (names, self.values), "error": (names, self.error)}
-        dataset = xarray.Dataset(
-            variables, self._axes.coordinates, attributes | {"tncorr_version": self.version}
-        )
+        dataset = xarray.Dataset(variables, self._axes.coordinates, attributes)
         return dataset.copy(deep=True)
 
     def plot(self, ax: Any = None, *, label: str | None = None) -> Any:
@@ -71,41 +72,70 @@ class Result:
         Returns:
             The `Axes`.
         """
-        return plotting.plot(
-            self.values, self.error, self._axes, self.settings, self.converged, ax, label
-        )
+        quantity = self.settings["quantity"]
+        ax = plotting.plot(self.values, self.error, self._axes, quantity, ax, label)
+        if self.converged is False:
+            ax.set_title("not converged", color="tab:red")
+        return ax
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `load` reads back. A failed save leaves an old file whole."""
         notes = {"converged": self.converged, "stats": self.stats, "settings": self.settings}
-        storage.write(
-            path, storage.Contents(self.values, self.error, self._axes, notes, self.version)
-        )
+        stored = storage.StoredResult(self.values, self.error, self._axes, notes, self.version)
+        storage.write(path, stored)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
+        # Windows prints into files in cp1252, which has ± but no ≤.
         if self.values.ndim == 0:
             body = f"{self.values.item():.8g} ± {self.error.item():.1e}"
         else:
-            sizes = ", ".join(
-                f"{n}: {s}" for n, s in zip(self._axes.names, self._axes.shape, strict=True)
-            )
-            body = f"({sizes}), error ≤ {self.error.max(initial=0):.1e}"
-        remark = " within atol only: lower it for a relative accuracy"
-        remark *= self.stats.get("within_atol_only", False)
-        summary = f"{self.settings['quantity']} {body}, converged={self.converged}{remark}"
+            sizes = ", ".join(f"{name}: {size}" for name, size in self._axes.sizes.items())
+            body = f"({sizes}), error <= {self.error.max(initial=0):.1e}"
+        summary = f"{self.settings['quantity']} {body}, converged={self.converged}"
+        if self.stats.get("within_atol_only"):
+            summary += " within atol only: lower it for a relative accuracy"
         return f"Result({summary}){assumptions(self.stats)}"
 
 
+def result_of(
+    outcome: Outcome[E],
+    unit: Array | float,
+    settings: dict[str, Any],
+    axes: Axes,
+    more_stats: dict[str, Any] | None = None,
+) -> Result:
+    """Turn the outcome of error control into a result, by multiplying it by `unit`.
+
+    An estimate with two axes has the shape (time or frequency, choice of detectors), whereas the
+    result has the detectors first. An array of units runs along the estimate's last axis.
+    """
+    values = (outcome.estimate.values * unit).T.reshape(axes.shape)
+    error = (outcome.error * np.abs(unit)).T.reshape(axes.shape)
+    stats = outcome.stats(unit) | (more_stats or {})
+    return Result(values, error, outcome.converged, stats, settings, axes)
+
+
+def with_numpy_scalars(result: Result) -> Result:
+    """Give a result without axes NumPy scalars as its value and error, in place of 0-d arrays."""
+    return replace(result, values=result.values[()], error=result.error[()])
+
+
 def empty_result(settings: dict[str, Any], axes: Axes) -> Result:
-    """For a request without entries."""
+    """Return the result of a request without entries."""
     return Result(np.zeros(axes.shape), np.zeros(axes.shape), True, {}, settings, axes)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    values, error, axes, notes, version = storage.read(path)
+    stored = storage.read(path)
     return Result(
-        values, error, notes["converged"], notes["stats"], notes["settings"], axes, version
+        values=stored.values,
+        error=stored.error,
+        converged=stored.notes["converged"],
+        stats=stored.notes["stats"],
+        settings=stored.notes["settings"],
+        _axes=stored.axes,
+        version=stored.version,
     )
