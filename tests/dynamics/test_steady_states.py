@@ -141,9 +141,14 @@ def test_a_long_uniform_chain_is_made_from_a_short_one():
         assert abs(mean - expected) <= long.error + short.error
 
 
+def test_a_long_chain_that_the_method_cannot_hold_is_refused_at_its_own_length():
+    with pytest.raises(MemoryError, match="101 qubits"):
+        tc.steady_state(alternating(101), method=tc.Exact())
+
+
 def test_a_flat_profile_that_the_ends_impose_is_not_stretched(monkeypatch):
     """Equal baths hold a short chain at their level; a long one loses it to a faint decay."""
-    monkeypatch.setattr(bulk, "_FIRST_WINDOW", 12)
+    monkeypatch.setattr(bulk, "_TRIAL_SITES", 12)
     baths = [c for i in (0, 1999) for c in (Sp(i), 0.8 * Sm(i))]
     model = chains.monitored_xx(2000, 1, 0.25, baths + [3e-4 * Sm(i) for i in range(2000)])
     monkeypatch.setattr("tncorr.dynamics.steady._solve", bulk_only)
@@ -152,7 +157,7 @@ def test_a_flat_profile_that_the_ends_impose_is_not_stretched(monkeypatch):
 
 
 def bulk_only(recipe, rtol, progress, what):
-    if (state := bulk.from_window(recipe, rtol, progress)) is None:
+    if (state := bulk.from_short_chain(recipe, rtol, progress)) is None:
         raise LookupError
     return state
 

@@ -10,7 +10,7 @@ from tncorr.common import checks
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.recipe import Recipe, StateEstimate
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import AnyEngine
+from tncorr.engines.protocol import V, WholeStateEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline, timeline
@@ -53,16 +53,21 @@ def evolve(
             f"t = {stop:g} is before start_time = {start:g}: dissipation cannot be undone"
         )
     initial = as_state(state, model.dims)
-    advance = partial(_propagated, start, stop)
     recipe = Recipe(
-        lindbladian, timeline(model, start, stop), initial, stop - start, advance, as_method(method)
+        generator=lindbladian,
+        timeline=timeline(model, start, stop),
+        initial=initial,
+        duration=stop - start,
+        run=partial(_evolved, start, stop),
+        method=as_method(method),
     )
-    found = recipe.first(rtol, progress, "the evolved state")
-    if lindbladian.driven and start:
-        watch_state(model, found, None)
+    final = recipe.for_user(rtol, progress, "the evolved state")
+    if lindbladian.driven and start != 0:
+        # The check evolves from time 0, where the drives differ. So it sees only the final state.
+        watch_state(model, final, None)
     else:
         watch_state(model, initial, stop - start)
-    return found
+    return final
 
 
 def thermal_state(
@@ -86,29 +91,37 @@ def thermal_state(
     >>> round(tc.expect(tc.Z(0), tc.thermal_state(tc.Model(1, hamiltonian=tc.Z(0)), 0.5)), 6)
     -0.462117
     """
-    channels = [c for c in compiled(model).lindbladian.channels if c.kind == "commutator"]
+    lindbladian = compiled(model).lindbladian
     beta = checks.real_number(beta, "beta")
-    if any(channel.drives for channel in channels):
-        raise ValueError("thermal_state needs a hamiltonian that does not depend on time")
-    # dρ/dβ = −½{H, ρ}
-    generator = Superoperator(
-        model.dims,
-        tuple(c._replace(kind="product").times(-math.copysign(1, beta)) for c in channels),
-    )
-    line = Timeline(np.array([generator.rates[()].max()]))
-    mixed = maximally_mixed(model.dims)
+    generator = _imaginary_time_generator(lindbladian, math.copysign(1, beta))
     recipe = Recipe(
-        generator, line, mixed, abs(beta), partial(_thermal, abs(beta)), as_method(method)
+        generator=generator,
+        timeline=Timeline(np.array([generator.rates[()].max()])),
+        initial=maximally_mixed(model.dims),
+        duration=abs(beta),
+        run=partial(_thermal, abs(beta)),
+        method=as_method(method),
     )
-    found = recipe.first(rtol, progress, "the thermal state")
-    watch_state(model, found, None)
-    return found
+    state = recipe.for_user(rtol, progress, "the thermal state")
+    watch_state(model, state, None)
+    return state
 
 
-def _propagated(start: float, stop: float, engine: AnyEngine) -> StateEstimate:
-    (final,) = engine.propagate(engine.initial(None, [], stop - start or 1.0), start, [stop])
+def _imaginary_time_generator(lindbladian: Superoperator, sign: float) -> Superoperator:
+    """Return the generator of dρ/d|β| = −½ sign {H, ρ}, where `sign` is that of β."""
+    hamiltonian = [channel for channel in lindbladian.channels if channel.kind == "commutator"]
+    if any(channel.drives for channel in hamiltonian):
+        raise ValueError("thermal_state needs a hamiltonian that does not depend on time")
+    channels = tuple(channel._replace(kind="product").times(-sign) for channel in hamiltonian)
+    return Superoperator(lindbladian.dims, channels)
+
+
+def _evolved(start: float, stop: float, engine: WholeStateEngine[V]) -> StateEstimate:
+    # A duration of zero would ask for a state that is only read, and not propagated.
+    duration = stop - start if stop > start else 1.0
+    (final,) = engine.propagate(engine.initial(None, [], duration), start, [stop])
     return StateEstimate.of(engine, final)
 
 
-def _thermal(beta: float, engine: AnyEngine) -> StateEstimate:
+def _thermal(beta: float, engine: WholeStateEngine[V]) -> StateEstimate:
     return StateEstimate.of(engine, engine.thermal(beta))

@@ -2,42 +2,55 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from tncorr.accuracy.controller import refine
-from tncorr.accuracy.tolerance import Estimate, Tolerance
+from tncorr.accuracy.tolerance import Estimate, Outcome, Tolerance
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Problem
+from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 from tncorr.states.distance import distance
 from tncorr.states.representations import Representation
 from tncorr.states.state import State
 
+_DEFAULT_RTOL = 1e-5
+
 
 def state_tolerance(rtol: float | None) -> float:
-    return 1e-5 if rtol is None else checks.positive_number(rtol, "rtol")
+    return _DEFAULT_RTOL if rtol is None else checks.positive_number(rtol, "rtol")
 
 
 @dataclass(frozen=True, kw_only=True)
 class StateEstimate(Estimate):
-    """A state that one run found. Two are compared by what local observables see."""
+    """One run found this state. Two are compared by what local observables see of them.
+
+    To error control it is a single entry of size 1, whose value is never read.
+    """
 
     density: Representation
     stats: dict[str, float] = field(default_factory=dict)
     perturbed: Representation | None = None
+    """This state is at least as far from the truth, if the engine knows of one."""
 
     @classmethod
-    def of(cls, engine: AnyEngine, state: Any) -> Self:
+    def of(cls, engine: WholeStateEngine[V], state: V) -> Self:
+        # Exporting adds to the diagnostics, so it comes first.
         density = engine.export(state)
-        return cls(np.zeros(1), 1.0, np.ones(1), engine.diagnostics, density=density)
+        return cls(
+            values=np.zeros(1),
+            signal=1.0,
+            error_scale=np.ones(1),
+            diagnostics=engine.diagnostics,
+            density=density,
+        )
 
     def difference(self, reference: Self) -> Array:
         return np.array([distance(self.density, reference.density)])
@@ -45,45 +58,68 @@ class StateEstimate(Estimate):
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to compute a state, at any tolerance."""
+    """This holds all that it takes to compute a state, at any tolerance."""
 
     generator: Superoperator
     timeline: Timeline
     initial: State
     duration: float
-    advance: Callable[[AnyEngine], StateEstimate]
+    run: Callable[[AnyEngine], StateEstimate]
+    """This computes the state on one engine."""
     method: Method | None
-    stationary: bool = False
+    infinite_time: bool = field(default=False, kw_only=True)
+    """If so, the state is a long-time limit and not the end of an evolution."""
 
-    def first(self, rtol: float | None, progress: bool | None, what: str) -> State:
+    def for_user(self, rtol: float | None, progress: bool | None, what: str) -> State:
+        """Compute the state. Unless the user has fixed `rtol`, a signal may ask for it again."""
         state = self.compute(state_tolerance(rtol), progress, what)
-        return replace(state, _recompute=self.compute) if rtol is None else state
+        if rtol is None:
+            return replace(state, _recompute=self.compute)
+        return state
 
     def compute(self, rtol: float, progress: bool | None = None, what: str = "") -> State:
-        """The state; it warns of a missed tolerance if told `what` to call itself."""
+        """Compute the state to the tolerance.
+
+        The user's own call passes `what`, which names the state in a warning of a missed tolerance.
+        Any other call is silent, and also computes the initial state again if that errs too much.
+        """
         initial = self.initial
         if not what and initial.error > rtol / 2 and initial._recompute is not None:
             initial = initial._recompute(rtol / 2)
-        tolerance = Tolerance(rtol, 0.0)
-        with Progress(progress) as bar, one_blas_thread():
-            problem = Problem(
-                self.generator, self.timeline, initial._density, self.duration, bar, self.stationary
-            )
-            solver = make_solver(problem, self.method, tolerance.first_accuracy)
-            outcome = refine(solver, self.advance, tolerance)
-        outcome = outcome.plus({"state": initial.error}).assuming(initial.stats.get("assumes", ()))
+        outcome = self._refine(initial, Tolerance(rtol, 0.0), progress)
+        outcome = outcome.plus({"state": initial.error})
+        outcome = outcome.assuming(initial.stats.get("assumes", ()))
         if what:
             outcome.announce(what)
-        found = outcome.estimate
-        perturbed = found.perturbed
-        if perturbed is None and self.stationary and outcome.reference is not None:
-            perturbed = outcome.reference.density
-        converged = initial.converged and outcome.converged
         return State(
             initial.dims,
-            found.density,
-            float(outcome.error.max()),
-            converged,
-            outcome.stats() | found.stats,
-            _perturbed=None if initial.error else perturbed,
+            outcome.estimate.density,
+            error=float(outcome.error.max()),
+            converged=initial.converged and outcome.converged,
+            stats=outcome.stats() | outcome.estimate.stats,
+            # The perturbed state does not show an error that came with the initial one.
+            _perturbed=None if initial.error else self._perturbed(outcome),
         )
+
+    def _refine(
+        self, initial: State, tolerance: Tolerance, progress: bool | None
+    ) -> Outcome[StateEstimate]:
+        with Progress(progress) as bar, one_blas_thread():
+            problem = Problem(
+                self.generator,
+                self.timeline,
+                initial._density,
+                self.duration,
+                bar,
+                infinite_time=self.infinite_time,
+            )
+            solver = make_solver(problem, self.method, tolerance.first_accuracy)
+            return refine(solver, self.run, tolerance)
+
+    def _perturbed(self, outcome: Outcome[StateEstimate]) -> Representation | None:
+        """Return a state that errs in the same way but by more, if there is one."""
+        if outcome.estimate.perturbed is not None:
+            return outcome.estimate.perturbed
+        if self.infinite_time and outcome.reference is not None:
+            return outcome.reference.density
+        return None

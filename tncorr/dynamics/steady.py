@@ -5,21 +5,25 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from tncorr.common import checks
 from tncorr.dynamics.boson_cut import watch_state
-from tncorr.dynamics.bulk import from_window
+from tncorr.dynamics.bulk import from_short_chain
 from tncorr.dynamics.recipe import Recipe, StateEstimate, state_tolerance
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import AnyEngine
+from tncorr.engines.protocol import StationaryEngine, V, WholeStateEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.timeline import timeline
 from tncorr.states.conversion import as_state
 from tncorr.states.state import Deferred, State, maximally_mixed
 
 _deferring = ContextVar("deferring", default=False)
+
+
+class _SteadyStateEngine(StationaryEngine[V], WholeStateEngine[V], Protocol[V]):
+    """This engine can find a long-time limit, and hand it to the user."""
 
 
 def steady_state(
@@ -62,25 +66,28 @@ def steady_state(
             "if its drives repeat, give their period, as in steady_state(model, period=T)"
         )
     initial = maximally_mixed(model.dims) if start is None else as_state(start, model.dims, "start")
-    line = timeline(model, 0, 0, period)
-    duration = max(relaxation_time(lindbladian, line.peak), period or 0)
+    drives = timeline(model, 0, 0, period)
+    duration = relaxation_time(lindbladian, drives.peak)
+    if period is not None:
+        duration = max(duration, period)
     recipe = Recipe(
-        lindbladian, line, initial, duration, _limit, as_method(method), stationary=True
+        generator=lindbladian,
+        timeline=drives,
+        initial=initial,
+        duration=duration,
+        run=_long_time_limit,
+        method=as_method(method),
+        infinite_time=True,
     )
-    tolerance = state_tolerance(rtol)
-
-    def solved() -> State:
-        found = _solve(recipe, tolerance, progress, "the steady state")
-        watch_state(model, found, None)
-        steady_under = None if found.converged is False or lindbladian.driven else model
-        return replace(found, _recompute=partial(_solve, recipe), _steady_under=steady_under)
-
-    return Deferred(model, initial, solved) if _deferring.get() and not period else solved()
+    solve = partial(_solve_for_user, model, recipe, state_tolerance(rtol), progress)
+    if _deferring.get() and period is None:
+        return Deferred(model, initial, solve)
+    return solve()
 
 
 @contextmanager
 def deferring() -> Iterator[None]:
-    """Put off steady states, for a caller that may only need to know whose they are."""
+    """Put off steady states until they are read, for a caller that may only need their models."""
     token = _deferring.set(True)
     try:
         yield
@@ -88,12 +95,26 @@ def deferring() -> Iterator[None]:
         _deferring.reset(token)
 
 
+def _solve_for_user(model: Model, recipe: Recipe, rtol: float, progress: bool | None) -> State:
+    """Solve with warnings, and let the state know its model and how to be computed again."""
+    state = _solve(recipe, rtol, progress, "the steady state")
+    watch_state(model, state, None)
+    is_steady = state.converged is not False and not recipe.generator.driven
+    return replace(
+        state, _recompute=partial(_solve, recipe), _steady_under=model if is_steady else None
+    )
+
+
 def _solve(recipe: Recipe, rtol: float, progress: bool | None = None, what: str = "") -> State:
-    return from_window(recipe, rtol, progress) or recipe.compute(rtol, progress, what)
+    """Solve a short chain if that serves, and otherwise the whole one, as in `Recipe.compute`."""
+    state = from_short_chain(recipe, rtol, progress)
+    if state is None:
+        return recipe.compute(rtol, progress, what)
+    return state
 
 
-def _limit(engine: AnyEngine) -> StateEstimate:
+def _long_time_limit(engine: _SteadyStateEngine[V]) -> StateEstimate:
     limit = engine.long_time_limit()
     estimate = StateEstimate.of(engine, limit.state)
-    perturbed = limit.perturbed and engine.export(limit.perturbed)
+    perturbed = None if limit.perturbed is None else engine.export(limit.perturbed)
     return replace(estimate, stats={"residual": limit.residual}, perturbed=perturbed)
