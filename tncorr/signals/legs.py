@@ -1,4 +1,7 @@
-"""The legs of a correlator, checked and laid out as a table."""
+"""The legs of a correlator, checked and laid out as a table.
+
+A leg is one factor of the correlator: a detector, read at a time, perhaps through a filter.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,12 +31,13 @@ MOST_OVERLAPPING = 8
 """Each filtered leg that overlaps the others doubles the cost."""
 
 BYTES_PER_ENTRY = 160
+"""One entry of a result takes about this much memory for each leg while it is computed."""
 
 
 class Leg(NamedTuple):
     names: tuple[Name, ...]
     listed: bool
-    """Whether the names came as a list, which adds an axis to the result."""
+    """Names that came as a list add an axis to the result."""
     times: Array
     filter: Filter | None
 
@@ -44,71 +48,85 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """Correlators for every row of times and every combination of detectors."""
+    """This asks for a correlator at every row of times and every combination of detectors."""
 
     names: tuple[str, ...]
     combinations: Array
-    """Shape (combination, leg); the entries index `names`."""
+    """The shape is (combination, leg), and the entries index `names`."""
     sums: Sums
-    """What was asked for, in terms of the combinations. Only a weighted leg takes several."""
+    """These make the user's entries from the combinations. Only a weighted leg takes several."""
     times: Array
-    """Shape (row, leg)."""
+    """The shape is (row, leg)."""
     filters: tuple[Filter | None, ...]
     connected: bool = False
     stationary: bool = False
 
     @property
     def duration(self) -> float:
-        """About how long the evolutions are."""
+        """Return about how long the evolutions are."""
         if not self.stationary:
             return float(self.times.max(initial=0))
+        longest_lag = float(np.ptp(self.times, axis=1).max(initial=0))
         reaches = [impulse_response(f).reach(1e-3) for f in self.filters if f is not None]
-        return float(np.ptp(self.times, axis=1).max(initial=0)) + max(reaches, default=0.0)
+        return longest_lag + max(reaches, default=0.0)
 
     def among(self, names: tuple[str, ...]) -> "Request":
-        """The same request, with its detectors numbered as in a longer list."""
+        """Return the same request, with its detectors numbered as in a longer list."""
         index = np.array([names.index(name) for name in self.names])
         return replace(self, names=names, combinations=index[self.combinations])
 
 
 def parse_legs(legs: Sequence[Any], default: Any, stationary: bool) -> list[Leg]:
-    """Check the legs as the user wrote them; `default` filters those that have no filter."""
+    """Check the legs as the user wrote them. Those without a filter get the `default` one."""
     if not legs:
         raise TypeError('a correlator needs at least one leg, such as ("z", 1.0)')
-    default = as_filter(default, "filter")
-    parsed = []
-    for index, leg in enumerate(legs):
-        if not isinstance(leg, tuple | list) or len(leg) not in (2, 3):
-            raise TypeError(
-                f"leg {index} must be (name, time) or (name, time, filter), not {leg!r:.60}"
-            )
-        names, listed = parse_names(leg[0], f"the detector of leg {index}")
-        if isinstance(leg[1], np.ndarray):
-            require_memory(leg[1].size * 8, f"the times of leg {index}", "ask for fewer")
-        times = checks.real_array(leg[1], f"the times of leg {index}")
-        if not stationary:
-            if times.min(initial=0) < -8 * EPSILON * max(times.max(initial=0), 0):
-                raise ValueError(
-                    f"leg {index} has the negative time {times.min():g}, but the record starts "
-                    "at 0: shift the times, or pass stationary=True with a steady state"
-                )
-            times = np.maximum(times, 0)
-        own = as_filter(leg[2], f"the filter of leg {index}") if len(leg) == 3 else None
-        parsed.append(Leg(names, listed, np.asarray(times), own or default))
-    return parsed
+    default_filter = as_filter(default, "filter")
+    return [_parse_leg(leg, index, default_filter, stationary) for index, leg in enumerate(legs)]
+
+
+def _parse_leg(leg: Any, index: int, default_filter: Filter | None, stationary: bool) -> Leg:
+    if not isinstance(leg, tuple | list) or len(leg) not in (2, 3):
+        raise TypeError(
+            f"leg {index} must be (name, time) or (name, time, filter), not {leg!r:.60}"
+        )
+    names, listed = parse_names(leg[0], f"the detector of leg {index}")
+    times = _parse_times(leg[1], index, stationary)
+    own_filter = as_filter(leg[2], f"the filter of leg {index}") if len(leg) == 3 else None
+    return Leg(names, listed, times, default_filter if own_filter is None else own_filter)
+
+
+def _parse_times(given: Any, index: int, stationary: bool) -> Array:
+    """Check the times of a leg. A time that is negative only by rounding becomes 0."""
+    label = f"the times of leg {index}"
+    if isinstance(given, np.ndarray):
+        # A broadcast array may be far larger than the memory that it takes so far.
+        require_memory(given.size * 8, label, "ask for fewer")
+    times = checks.real_array(given, label)
+    if stationary:
+        return np.asarray(times)
+    rounding = 8 * EPSILON * times.max(initial=0)
+    if times.min(initial=0) < -rounding:
+        raise ValueError(
+            f"leg {index} has the negative time {times.min():g}, but the record starts "
+            "at 0: shift the times, or pass stationary=True with a steady state"
+        )
+    return np.asarray(np.maximum(times, 0))
 
 
 def grid_shape(legs: Sequence[Leg]) -> tuple[int, ...]:
+    """Return the shape to which the legs' times broadcast."""
+    shapes = [leg.times.shape for leg in legs]
     try:
-        return np.broadcast_shapes(*(leg.times.shape for leg in legs))
+        return np.broadcast_shapes(*shapes)
     except ValueError as error:
         raise ValueError(
-            f"the legs' times have the shapes {[leg.times.shape for leg in legs]}, which do not "
+            f"the legs' times have the shapes {shapes}, which do not "
             "broadcast: for a grid, write times[:, None] in one leg"
         ) from error
 
 
 def as_request(legs: Sequence[Leg], connected: bool, stationary: bool) -> Request:
+    """Lay the legs out as a table, and refuse one that is too large to compute."""
     shape = grid_shape(legs)
     entries = math.prod(shape) * math.prod(count_terms(leg.names) for leg in legs)
     require_memory(
@@ -116,6 +134,7 @@ def as_request(legs: Sequence[Leg], connected: bool, stationary: bool) -> Reques
         f"a grid of {entries:.3g} entries",
         "ask for fewer times or detectors at once",
     )
+    # The solver takes the first detectors as the most central. Those of a short list are read most.
     shortest_first = sorted(legs, key=lambda leg: len(leg.names))
     names = detectors_in([leg.names for leg in shortest_first])
     combinations, sums = multiplied_out([leg.names for leg in legs], names)
@@ -123,29 +142,33 @@ def as_request(legs: Sequence[Leg], connected: bool, stationary: bool) -> Reques
     for position, leg in enumerate(legs):
         times[..., position] = leg.times
     request = Request(
-        names,
-        combinations,
-        sums,
-        times.reshape(-1, len(legs)),
-        tuple(leg.filter for leg in legs),
-        connected,
-        stationary,
+        names=names,
+        combinations=combinations,
+        sums=sums,
+        times=times.reshape(-1, len(legs)),
+        filters=tuple(leg.filter for leg in legs),
+        connected=connected,
+        stationary=stationary,
     )
     _require_few_overlaps(request)
     return request
 
 
 def _require_few_overlaps(request: Request) -> None:
-    shapes = {i: impulse_response(f) for i, f in enumerate(request.filters) if f is not None}
-    if len(shapes) <= MOST_OVERLAPPING:
+    """Refuse a request in which the supports of too many filters share a moment."""
+    filtered = {leg: filter for leg, filter in enumerate(request.filters) if filter is not None}
+    if len(filtered) <= MOST_OVERLAPPING:
         return
-    ends = request.times[:, list(shapes)]
-    starts = ends - [shape.reach(1e-16) for shape in shapes.values()]
-    starts = starts + 8 * EPSILON * np.abs(ends).max(initial=0)
-    most = max(
-        int(((starts < end) & (end <= ends)).sum(axis=1).max(initial=0))
-        for end in ends.T[..., None]
-    )
+    ends = request.times[:, list(filtered)]
+    reaches = [impulse_response(filter).reach(1e-16) for filter in filtered.values()]
+    # Supports that only touch, up to rounding, do not overlap.
+    starts = ends - reaches + 8 * EPSILON * np.abs(ends).max(initial=0)
+    most = 0
+    # The overlap is largest at the end of one of the supports.
+    for leg in range(len(filtered)):
+        moment = ends[:, leg, None]
+        is_open = (starts < moment) & (moment <= ends)
+        most = max(most, int(np.count_nonzero(is_open, axis=1).max(initial=0)))
     if most > MOST_OVERLAPPING:
         raise ValueError(
             f"{most} filtered legs overlap in time, and the limit is {MOST_OVERLAPPING} because "

@@ -1,15 +1,15 @@
-"""What all quantities have in common: the set-up of a run, and the state's own error."""
+"""What all quantities have in common: the set-up of a run, and the error of the initial state."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tncorr.accuracy import constants
 from tncorr.accuracy.controller import refine
-from tncorr.accuracy.tolerance import E, Outcome, Tolerance
+from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
 from tncorr.common.progress import Progress
 from tncorr.common.resources import one_blas_thread
 from tncorr.dynamics.boson_cut import warn_if_filled
@@ -22,13 +22,17 @@ from tncorr.physics.insertions import signal
 from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.timeline import timeline
 from tncorr.states.conversion import as_state
-from tncorr.states.representations import Chain, Dense, Reordered, keeps_small_entries
+from tncorr.states.representations import keeps_small_entries
 from tncorr.states.state import State
+
+_NEGLIGIBLE_SHARE = 1e-3
+"""A state whose error is below this part of `atol` is used without a closer look."""
+_BEST_STATE_RTOL = 1e-13
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that every computing function takes."""
+    """Every computing function takes these arguments."""
 
     method: Method | None
     tolerance: Tolerance
@@ -39,20 +43,55 @@ class Settings:
         return cls(as_method(method), Tolerance.checked(rtol, atol), Progress(progress))
 
     def describe(self, quantity: str, stationary: bool, **more: Any) -> dict[str, Any]:
-        """The `settings` of a result."""
-        asked = {
+        """Return the `settings` of a result."""
+        return {
             "method": repr(self.method),
             "rtol": self.tolerance.rtol,
             "atol": self.tolerance.atol,
+            "quantity": quantity,
+            "stationary": stationary,
+            **more,
         }
-        return asked | {"quantity": quantity, "stationary": stationary} | more
 
     def with_tolerance(self, rtol: float, atol: float) -> "Settings":
         return replace(self, tolerance=Tolerance(rtol, atol))
 
 
+class _StartingPoint(NamedTuple):
+    """The runs start from this state, with this solver."""
+
+    state: State
+    solver: Solver[AnyEngine]
+    error: float
+    """The quantity sees this much of the state's error."""
+    drift: float
+    """A state that is taken as stationary may yet move by this much."""
+
+    @property
+    def is_improvable(self) -> bool:
+        return self.error > 0 and bool(self.state.converged) and self.state._recompute is not None
+
+    def refined(
+        self, compute: Callable[[AnyEngine], E], tolerance: Tolerance, *, provisional: bool
+    ) -> Outcome[E]:
+        """Refine `compute` from here. `provisional` is as in `Tolerance`."""
+        inherited = 0.0 if math.isnan(self.error) else self.error + self.drift
+        tolerance = replace(tolerance, inherited=inherited, provisional=provisional)
+        return refine(self.solver, compute, tolerance)
+
+    def needed_rtol(self, affordable: float) -> float:
+        """Return the state's tolerance for a quantity that can afford this error in all."""
+        aim = constants.STATE_AIM * affordable
+        return max(aim * self.state.error / self.error, _BEST_STATE_RTOL)
+
+
 class Measurement:
-    """A model, a state and some of the model's detectors, all checked, over a span of time."""
+    """This checks a model, a state and some detectors, and runs a quantity under error control.
+
+    `duration` is about how long the evolutions are. The two flags mean what they do in `Problem`:
+    `stationary` that the state does not change, which is checked, and `infinite_time` that the
+    work is a limit or a resolvent.
+    """
 
     def __init__(
         self,
@@ -61,7 +100,8 @@ class Measurement:
         names: Sequence[str],
         duration: float,
         stationary: bool,
-        spectral: bool = False,
+        *,
+        infinite_time: bool = False,
     ) -> None:
         self._lindbladian = compiled(model).lindbladian
         for name in names:
@@ -71,60 +111,34 @@ class Measurement:
         self._model = model
         self._duration = duration
         self._stationary = stationary
-        self._spectral = spectral
+        self._infinite_time = infinite_time
         self._state = as_state(state, model.dims)
         self.timeline = timeline(model, 0, duration)
         self.signals = [signal(model, name, self.timeline.peak) for name in names]
         self.watched = [signal.insertion for signal in self.signals]
-        """The insertions that will be read."""
+        """These insertions will be read."""
         self.faint = False
-        """Whether values far below the insertions' norms must keep their digits."""
+        """If this is set, values far below the insertions' norms must keep their digits."""
 
     def converge(self, compute: Callable[[AnyEngine], E], settings: Settings) -> Outcome[E]:
-        """Refine `compute` to the tolerance, counting the error that the state came with."""
+        """Refine `compute` to the tolerance, counting the error that the state came with.
+
+        A state that errs too much for this quantity is computed again, if it knows how.
+        """
         tolerance = settings.tolerance
-        state = self._state
         with settings.progress, one_blas_thread():
-            solver = self._solver(state, settings)
-            drift = distance_from_steady(self._model, state, solver) if self._stationary else 0.0
-            error, wanted = self._state_error(state, solver, compute, settings)
-            for last_attempt in (False, True):
-                if wanted and state._recompute is not None:
-                    state = replace(state._recompute(wanted), _recompute=state._recompute)
-                    solver = self._solver(state, settings)
-                    error, _ = self._state_error(state, solver, compute, settings)
-                inherited = 0.0 if math.isnan(error) else error + drift
-                improvable = bool(error > 0 and state.converged and state._recompute)
-                provisional = improvable and not last_attempt
-                allowance = replace(tolerance, inherited=inherited, provisional=provisional)
-                outcome = refine(solver, compute, allowance)
-                # The rough run may have overrated a small signal, and so what the state may err by.
-                if not (
-                    provisional and outcome.converged and outcome.error.max() > outcome.allowed
-                ):
-                    break
-                aim = constants.STATE_SHARES[1] * outcome.estimate.affordable(tolerance)
-                wanted = max(aim * state.error / error, 1e-13)
-            near = {site for c in self.watched for site in c.spans.ravel().tolist()}
-            warn_if_filled(self._model, solver, near, None if self._stationary else self._duration)
-        outcome = outcome.assuming(state.stats.get("assumes", ()))
-        if math.isnan(state.error):
-            return replace(outcome.plus({"state": math.nan}), converged=outcome.converged and None)
-        if outcome.converged and (
-            outcome.error.max() > outcome.allowed or state.converged is False
-        ):
-            advice = f"the state is uncertain by {error + drift:.1g}: lower its own rtol"
-            if state.converged is False:
-                advice = f"the state has not converged, and is uncertain by {error + drift:.1g}"
-            return replace(outcome, converged=False, advice=advice)
-        if outcome.converged and outcome.error.max() > tolerance.rtol * max(
-            outcome.estimate.signal, np.abs(outcome.estimate.values).max()
-        ):
-            return replace(outcome, figures=outcome.figures | {"within_atol_only": True})
-        return outcome
+            start = self._starting_point(compute, settings)
+            outcome = start.refined(compute, tolerance, provisional=start.is_improvable)
+            if start.is_improvable and _misses_through_state(outcome):
+                # The rough run has overrated a small signal, and so what the state may err by.
+                rtol = start.needed_rtol(outcome.estimate.affordable(tolerance))
+                start = self._recomputed(start, rtol, compute, settings)
+                outcome = start.refined(compute, tolerance, provisional=False)
+            self._check_boson_cut(start.solver)
+        return _final_outcome(outcome, start, tolerance)
 
     def solver(self, settings: Settings) -> Solver[AnyEngine]:
-        """For runs without error control."""
+        """Return a solver for the state as it was given, for runs without error control."""
         return self._solver(self._state, settings)
 
     def _solver(self, state: State, settings: Settings) -> Solver[AnyEngine]:
@@ -134,37 +148,114 @@ class Measurement:
             state._density,
             self._duration,
             settings.progress,
-            self._spectral,
-            entrywise=(state._perturbed is not None and isinstance(state._density, Dense))
-            or (self.faint and not state.error and keeps_small_entries(state._density)),
+            infinite_time=self._infinite_time,
+            entrywise=self._is_entrywise(state),
             stationary=self._stationary,
             watched=self.watched,
         )
         return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
 
-    def _state_error(
+    def _is_entrywise(self, state: State) -> bool:
+        """Tell whether the runs may rely on even the smallest entries of the state."""
+        error_is_measured = state._perturbed is not None
+        exact_and_needed = self.faint and state.error == 0
+        return (error_is_measured or exact_and_needed) and keeps_small_entries(state._density)
+
+    def _starting_point(
+        self, compute: Callable[[AnyEngine], E], settings: Settings
+    ) -> _StartingPoint:
+        """Start from the given state, unless a rough run shows that it must be computed again."""
+        state = self._state
+        solver = self._solver(state, settings)
+        drift = distance_from_steady(self._model, state, solver) if self._stationary else 0.0
+        error, affordable = self._visible_error(state, solver, compute, settings)
+        start = _StartingPoint(state, solver, error, drift)
+        if error > constants.MOST_STATE_SHARE * affordable:
+            return self._recomputed(start, start.needed_rtol(affordable), compute, settings)
+        return start
+
+    def _recomputed(
+        self,
+        start: _StartingPoint,
+        rtol: float,
+        compute: Callable[[AnyEngine], E],
+        settings: Settings,
+    ) -> _StartingPoint:
+        """Compute the state again to `rtol`, unless the user has fixed its tolerance."""
+        recompute = start.state._recompute
+        if recompute is None:
+            return start
+        state = replace(recompute(rtol), _recompute=recompute)
+        solver = self._solver(state, settings)
+        error, _ = self._visible_error(state, solver, compute, settings)
+        return _StartingPoint(state, solver, error, start.drift)
+
+    def _visible_error(
         self,
         state: State,
         solver: Solver[AnyEngine],
         compute: Callable[[AnyEngine], E],
         settings: Settings,
-    ) -> tuple[float, float | None]:
-        """The state's error as this signal sees it, and if too large the tolerance it needs."""
+    ) -> tuple[float, float]:
+        """Return the state's error as this quantity sees it, and the error that it can afford.
+
+        Both come from a rough run. Where that run would change nothing, any error is affordable.
+        """
         tolerance = settings.tolerance
-        error = state.error
-        improvable = state.converged and (state._recompute or state._perturbed)
-        negligible = error < 1e-3 * tolerance.atol and not self.faint
-        if not improvable or solver.controls.single_run or negligible:
-            return error, None
+        can_do_better = state._recompute is not None or state._perturbed is not None
+        negligible = state.error < _NEGLIGIBLE_SHARE * tolerance.atol and not self.faint
+        if not (state.converged and can_do_better) or solver.controls.single_run or negligible:
+            return state.error, math.inf
         target = Target(tolerance.first_accuracy)
         rough = compute(solver.engine(target, reference=True))
-        most, aim = (share * rough.affordable(tolerance) for share in constants.STATE_SHARES)
-        if error > aim and state._perturbed is not None:
-            # A faint or an integrated signal can be far more accurate than the state's norm.
-            other = self._solver(replace(state, _density=state._perturbed), settings)
-            change = compute(other.engine(target, reference=True)).difference(rough)
-            least = VISIBLE_SHARE * error * isinstance(state._density, Chain | Reordered)
-            error = min(
-                error, max(float((change / rough.error_scale).max()) / DIFFERENCE_SHARE, least)
-            )
-        return error, None if error <= most else max(aim * state.error / error, 1e-13)
+        affordable = rough.affordable(tolerance)
+        if state._perturbed is None or state.error <= constants.STATE_AIM * affordable:
+            return state.error, affordable
+        # A faint or an integrated signal can be far more accurate than the state's norm.
+        other_solver = self._solver(replace(state, _density=state._perturbed), settings)
+        perturbed = compute(other_solver.engine(target, reference=True))
+        return _error_from_perturbation(state, rough, perturbed), affordable
+
+    def _check_boson_cut(self, solver: Solver[AnyEngine]) -> None:
+        near = {site for insertion in self.watched for site in insertion.spans.ravel().tolist()}
+        warn_if_filled(self._model, solver, near, None if self._stationary else self._duration)
+
+
+def _error_from_perturbation(state: State, rough: E, perturbed: E) -> float:
+    """Return the state's error, from how much a quantity changes on the perturbed state."""
+    change = perturbed.difference(rough) / rough.error_scale
+    error = float(change.max()) / DIFFERENCE_SHARE
+    if not keeps_small_entries(state._density):
+        # What truncation has dropped from both states does not show in their difference.
+        error = max(error, VISIBLE_SHARE * state.error)
+    return min(state.error, error)
+
+
+def _misses_through_state(outcome: Outcome[E]) -> bool:
+    """Tell whether the runs have converged, but the state's error takes them over the tolerance."""
+    return bool(outcome.converged and outcome.error.max() > outcome.allowed)
+
+
+def _final_outcome(outcome: Outcome[E], start: _StartingPoint, tolerance: Tolerance) -> Outcome[E]:
+    """Let the outcome say what the state assumes, and whether the state spoils its convergence."""
+    state = start.state
+    outcome = outcome.assuming(state.stats.get("assumes", ()))
+    if math.isnan(state.error):
+        converged = False if outcome.converged is False else None
+        return replace(outcome.plus({"state": math.nan}), converged=converged)
+    if not outcome.converged:
+        return outcome
+    uncertainty = start.error + start.drift
+    if state.converged is False:
+        advice = f"the state has not converged, and is uncertain by {uncertainty:.1g}"
+        return replace(outcome, converged=False, advice=advice)
+    if _misses_through_state(outcome):
+        advice = f"the state is uncertain by {uncertainty:.1g}: lower its own rtol"
+        return replace(outcome, converged=False, advice=advice)
+    if outcome.error.max() > tolerance.rtol * _largest_size(outcome.estimate):
+        return replace(outcome, figures=outcome.figures | {"within_atol_only": True})
+    return outcome
+
+
+def _largest_size(estimate: Estimate) -> float:
+    return max(estimate.signal, float(np.abs(estimate.values).max()))

@@ -1,7 +1,9 @@
 """What a leg reads: one detector, or a weighted sum of several.
 
 Moments and cumulants are linear in each leg. So an entry whose legs are sums is a sum over single
-detectors, each term with its own white noise and coinciding clicks.
+detectors, each term with its own white noise and coinciding clicks:
+
+    E[(Σ_a u_a I_a)(Σ_b v_b I_b)] = Σ_ab u_a v_b E[I_a I_b].
 """
 
 import numbers
@@ -20,12 +22,13 @@ Names = NameLike | Sequence[NameLike]
 
 @dataclass(frozen=True)
 class WeightedSum:
-    """Σ weight × signal, as pairs of a detector's name and its weight."""
+    """This is Σ weight × signal, held as pairs of a detector's name and its weight."""
 
     terms: tuple[tuple[str, float], ...]
 
     def __str__(self) -> str:
-        return " + ".join(f"{weight:g}*{name}" for name, weight in self.terms).replace("+ -", "- ")
+        text = " + ".join(f"{weight:g}*{name}" for name, weight in self.terms)
+        return text.replace("+ -", "- ")
 
 
 Name = str | WeightedSum
@@ -36,11 +39,12 @@ def weights_of(name: Name) -> dict[str, float]:
 
 
 def written(name: Name) -> NameLike:
-    """As the user gives it."""
+    """Return a name in the form in which the user gives it."""
     return name if isinstance(name, str) else weights_of(name)
 
 
 def parse_name(given: Any, label: str) -> Name:
+    """Check one name or one dict of weights. `label` names the argument in a message."""
     if isinstance(given, str):
         return str(given)
     if not _is_weighted(given) or not all(isinstance(name, str) for name in given):
@@ -48,12 +52,15 @@ def parse_name(given: Any, label: str) -> Name:
             f"{label} must be a detector's name or a dict of weights such as "
             f'{{"a": 1, "b": -1}}, not {given!r:.60}'
         )
-    weights = [checks.real_number(w, f"the weight of {name!r}") for name, w in given.items()]
-    return WeightedSum(tuple(zip(map(str, given), weights, strict=True)))
+    terms = [
+        (str(name), checks.real_number(weight, f"the weight of {name!r}"))
+        for name, weight in given.items()
+    ]
+    return WeightedSum(tuple(terms))
 
 
 def parse_names(given: Any, label: str) -> tuple[tuple[Name, ...], bool]:
-    """Names or weighted sums, and whether they came as a list.
+    """Return the checked names or weighted sums, and whether they came as a list.
 
     A mapping to anything but weights, such as `model.detectors`, is the list of its keys.
     """
@@ -70,42 +77,50 @@ def parse_names(given: Any, label: str) -> tuple[tuple[Name, ...], bool]:
 
 
 def _is_weighted(given: Any) -> bool:
-    """Arrays and functions count too, so that they are refused as weights and not dropped."""
-    return isinstance(given, Mapping) and any(
-        isinstance(value, numbers.Number | np.ndarray | np.generic) or callable(value)
-        for value in given.values()
-    )
+    """Tell whether this is meant as a dict of weights.
+
+    Arrays and functions count too, so that they are refused as weights and not dropped.
+    """
+    if not isinstance(given, Mapping):
+        return False
+    numeric = numbers.Number | np.ndarray | np.generic
+    return any(isinstance(value, numeric) or callable(value) for value in given.values())
 
 
 class Sums(NamedTuple):
-    """Entries, each a weighted sum of consecutive terms."""
+    """Each entry is a weighted sum of consecutive terms."""
 
     weights: Array
-    """One for each term."""
+    """Each term has one weight."""
     counts: Array
-    """How many terms each entry has."""
+    """Each entry has so many terms."""
 
     @property
     def entries(self) -> Array:
-        """The entry of each term."""
+        """Return the entry that each term belongs to."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     def of(self, values: Array) -> Array:
-        """The entries, from values whose last axis runs over the terms."""
+        """Return the entries, from values whose last axis runs over the terms."""
         return self._added(values * self.weights)
 
     def bound(self, errors: Array) -> Array:
-        """The most that the terms' errors can add up to."""
+        """Return the most that the terms' errors can add up to in each entry."""
         return self._added(errors * np.abs(self.weights))
 
     def scaled(self, scales: Array) -> tuple["Sums", Array]:
-        """For terms in units of `scales`: the same sums in units of their own, and those."""
-        own = self.bound(np.abs(scales))
-        own[own == 0] = 1
-        return Sums(self.weights * scales / own[self.entries], self.counts), own
+        """Return the sums for terms that are given in units of `scales`, and the entries' units.
+
+        An entry's unit is Σ |weight × scale|, so that terms of size 1 give an entry of at most 1.
+        """
+        entry_scales = self.bound(np.abs(scales))
+        entry_scales[entry_scales == 0] = 1
+        weights = self.weights * scales / entry_scales[self.entries]
+        return Sums(weights, self.counts), entry_scales
 
     def _added(self, terms: Array) -> Array:
-        return np.add.reduceat(terms, np.cumsum(self.counts) - self.counts, axis=-1)
+        first_terms = np.cumsum(self.counts) - self.counts
+        return np.add.reduceat(terms, first_terms, axis=-1)
 
 
 def count_terms(names: Sequence[Name]) -> int:
@@ -113,14 +128,16 @@ def count_terms(names: Sequence[Name]) -> int:
 
 
 def detectors_in(legs: Sequence[Sequence[Name]]) -> tuple[str, ...]:
-    """Each detector once, in the order in which they appear."""
-    return tuple(dict.fromkeys(d for leg in legs for name in leg for d in weights_of(name)))
+    """Return each detector once, in the order in which they appear."""
+    detectors = [detector for leg in legs for name in leg for detector in weights_of(name)]
+    return tuple(dict.fromkeys(detectors))
 
 
 def multiplied_out(legs: Sequence[Sequence[Name]], detectors: Sequence[str]) -> tuple[Array, Sums]:
-    """Every choice of one name from each leg, as a sum over products of single detectors.
+    """Write every choice of one name from each leg as a sum over products of single detectors.
 
-    The products have the shape (term, leg), and index `detectors`.
+    The products have the shape (term, leg), and index `detectors`. The choices are the entries of
+    the sums, with the last leg running fastest.
     """
     position = {name: index for index, name in enumerate(detectors)}
     products = np.zeros((1, 0), dtype=int)
@@ -128,12 +145,13 @@ def multiplied_out(legs: Sequence[Sequence[Name]], detectors: Sequence[str]) -> 
     entries = np.zeros(1, dtype=int)
     for leg in legs:
         sums = [weights_of(name) for name in leg]
-        own_detectors = np.array([position[name] for each in sums for name in each], dtype=int)
-        own_weights = np.array([weight for each in sums for weight in each.values()])
-        own_entries = np.array([k for k, each in enumerate(sums) for _ in each], dtype=int)
-        old, new = np.indices((len(products), len(own_detectors))).reshape(2, -1)
-        products = np.column_stack([products[old], own_detectors[new]])
-        weights = weights[old] * own_weights[new]
-        entries = entries[old] * len(leg) + own_entries[new]
-    order = np.argsort(entries, kind="stable")
-    return products[order], Sums(weights[order], np.bincount(entries))
+        leg_detectors = np.array([position[name] for each in sums for name in each], dtype=int)
+        leg_weights = np.array([weight for each in sums for weight in each.values()])
+        leg_entries = np.array([k for k, each in enumerate(sums) for _ in each], dtype=int)
+        # Each product so far is multiplied by each term of this leg.
+        old, new = np.indices((len(products), len(leg_detectors))).reshape(2, -1)
+        products = np.column_stack([products[old], leg_detectors[new]])
+        weights = weights[old] * leg_weights[new]
+        entries = entries[old] * len(leg) + leg_entries[new]
+    by_entry = np.argsort(entries, kind="stable")
+    return products[by_entry], Sums(weights[by_entry], np.bincount(entries))

@@ -1,7 +1,14 @@
-"""The spectrum of the light that an operator emits."""
+"""The spectrum of the light that an operator emits.
+
+The map ρ ↦ cρ is C₀ − iC₁, with the real insertions of `multiplication.py`. Under the trace c† is
+C₀ + iC₁. So with the weights w = (1, −i), and the engine's resolvent R_ab of two insertions,
+
+    S(ω) = 2 Re Σ_ab w_a w_b* R_ab(−ω).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,22 +18,26 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
-from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine
+from tncorr.engines.protocol import StationaryEngine, V
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
+from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result
+from tncorr.results.result import Result, empty_result, result_of
 from tncorr.signals.legs import BYTES_PER_ENTRY
-from tncorr.signals.measurement import Measurement, Settings
+from tncorr.signals.measurement import Settings
 from tncorr.signals.quantum_regression.multiplication import (
-    Operators,
+    OperatorArgument,
     chained,
     parse_operators,
     real_parts,
 )
+from tncorr.signals.spectra.ingredients import endless_measurement, initial_means, time_unit
+
+_WEIGHTS = np.array([1, -1j])
+_PAIR_WEIGHTS = np.outer(_WEIGHTS, _WEIGHTS.conj()).ravel()
 
 
 def emission_spectrum(
@@ -62,74 +73,68 @@ def emission_spectrum(
     array([1. , 0.5])
     """
     settings = Settings.checked(method, rtol, atol, progress)
-    lindbladian = compiled(model).lindbladian
+    dims = compiled(model).lindbladian.dims
     (operators,), fermions = parse_operators({"c": c}, model)
-    emitters = _with_parity(operators, fermions.parity() if fermions else ())
+    parity = () if fermions is None else fermions.parity()
     frequencies = checks.real_array(omega, "omega")
-    listed = detector_axes([(operators.labels, operators.listed)], "operator")
-    axes = listed + value_axes("omega", frequencies)
-    description = settings.describe("emission spectrum", True)
-    require_memory(
-        int(np.prod(axes.shape)) * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once"
-    )
-    measurement = Measurement(model, state, [], relaxation_time(lindbladian), True, spectral=True)
+    operator_axes = detector_axes([(operators.labels, operators.listed)], "operator")
+    axes = operator_axes + value_axes("omega", frequencies)
+    description = settings.describe("emission spectrum", stationary=True)
+    entries = int(np.prod(axes.shape))
+    require_memory(entries * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once")
+    measurement = endless_measurement(model, state, [])
     if 0 in axes.shape:
         return empty_result(description, axes)
-    # Under the trace, the two real parts of ρ ↦ cρ also make up c†, with conjugate weights.
-    parts = [part for terms in emitters for part in real_parts(model.dims, terms, ())]
-    weights = np.array([1, -1j])
-    measurement.watched = [insertion for _, insertion in parts]
-    pairs = np.array(
-        [(k + a, k + b) for k in range(0, len(parts), 2) for a in (0, 1) for b in (0, 1)]
-    )
-    mixing = np.outer(weights, weights.conj()).ravel()
 
-    def run(engine: AnyEngine) -> _EmissionEstimate:
-        insertions = measurement.watched
-        rate = engine.planner.rate or 1.0
-        means = engine.overlaps(
-            [engine.identity()], insertions, 0, engine.initial([], insertions, 0)
-        )
-        found = engine.resolvent(insertions, pairs, -frequencies.ravel())
-        values = 2 * rate * (found.values.reshape(frequencies.size, -1, 4) @ mixing).real
-        plateaus = (found.plateaus.reshape(-1, 4) @ mixing).real
-        return _EmissionEstimate(
-            values,
-            np.abs(values).max(),
-            np.maximum(4 * rate * found.lifetimes[:, None] + 0 * values, 1e-30),
-            engine.diagnostics,
-            4 * rate * found.error[:, None],
-            rate=rate,
-            elastic=np.abs(means.reshape(-1, 2) @ weights) ** 2 + plateaus,
-        )
-
-    outcome = measurement.converge(run, settings)
-    scales = np.square(operators.scales)
+    emitters = _with_parity(operators, parity)
+    insertions = [part.insertion for terms in emitters for part in real_parts(dims, terms, ())]
+    measurement.watched = insertions
+    outcome = measurement.converge(partial(_estimate, insertions, frequencies.ravel()), settings)
     outcome.announce("the emission spectrum")
-    found = outcome.estimate
-    values, error = (
-        (x * scales / found.rate).T.reshape(axes.shape) for x in (found.values, outcome.error)
-    )
-    stats = outcome.stats(scales / found.rate) | {
-        "elastic_weight": (found.elastic * scales).reshape(listed.shape).tolist()
-    }
-    return Result(values, error, outcome.converged, stats, description, axes)
+    scales = np.square(operators.scales)
+    elastic_weights = (outcome.estimate.elastic_weights * scales).reshape(operator_axes.shape)
+    stats = {"elastic_weight": elastic_weights.tolist()}
+    return result_of(outcome, scales * outcome.estimate.time_unit, description, axes, stats)
 
 
-def _with_parity(operators: Operators, parity: Terms) -> list[Terms]:
-    """Each operator with Pc for its odd part c, which makes ⟨c†(τ) c(0)⟩ = tr[c†P Φ(Pcρ)].
+def _with_parity(operators: OperatorArgument, parity: Terms) -> list[Terms]:
+    """Replace each operator's odd part c by Pc, since then ⟨c†(τ) c(0)⟩ = tr[c†P Φ(Pcρ)].
 
-    An even and an odd part are uncorrelated, since a state of fermions commutes with P.
+    An even and an odd part are uncorrelated, because a state of fermions commutes with P.
     """
-    sums: list[Terms] = [() for _ in operators.scales]
+    emitters: list[Terms] = [() for _ in operators.scales]
     for part in operators.parts:
-        sums[part.operator] += chained(parity, part.terms) if part.odd else part.terms
-    return sums
+        emitters[part.operator] += chained(parity, part.terms) if part.odd else part.terms
+    return emitters
 
 
 @dataclass(frozen=True, kw_only=True)
 class _EmissionEstimate(Estimate):
-    """Spectra with times in units of 1/`rate`."""
+    """The values have the shape (frequency, operator), in units of scale² × `time_unit`."""
 
-    rate: float
-    elastic: Array
+    time_unit: float
+    elastic_weights: Array
+
+
+def _estimate(
+    insertions: Sequence[Superoperator], omega: Array, engine: StationaryEngine[V]
+) -> _EmissionEstimate:
+    """Compute the spectra, given C₀ and C₁ of each operator in turn."""
+    firsts = range(0, len(insertions), 2)
+    pairs = np.array([(first + a, first + b) for first in firsts for a in (0, 1) for b in (0, 1)])
+    means = initial_means(engine, insertions).reshape(-1, 2) @ _WEIGHTS
+    resolvent = engine.resolvent(insertions, pairs, -omega)
+    unit = time_unit(engine)
+    values = 2 * (resolvent.values.reshape(len(omega), -1, 4) @ _PAIR_WEIGHTS).real / unit
+    plateaus = (resolvent.plateaus.reshape(-1, 4) @ _PAIR_WEIGHTS).real
+    # Two of the four weights are real, and each counts twice.
+    error_scale = np.maximum(4 * resolvent.lifetimes[:, None] / unit, 1e-30)
+    return _EmissionEstimate(
+        values=values,
+        signal=np.abs(values).max(),
+        error_scale=np.broadcast_to(error_scale, values.shape),
+        diagnostics=engine.diagnostics,
+        tail=4 * resolvent.error[:, None] / unit,
+        time_unit=unit,
+        elastic_weights=np.abs(means) ** 2 + plateaus,
+    )

@@ -1,10 +1,21 @@
-"""Stationary auto and cross spectra."""
+"""Stationary auto and cross spectra.
+
+With the insertions C and the stationary state ρ, the connected correlator at positive lags has the
+transform
+
+    R_ab(ω) = ∫₀^∞ dτ e^{iωτ} [tr(C_b e^{𝓛τ} C_a ρ) − its limit],
+
+which the engine's `resolvent` gives. Negative lags exchange the detectors, and the lag 0 adds a
+white floor F:
+
+    S_ab(ω) = |ĥ(ω)|² [R_ab(ω) + R_ba(ω)* + δ_ab F_a].
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,16 +24,22 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array, group_rows
 from tncorr.common.resources import require_memory
-from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine
-from tncorr.physics.filters import Filter, as_filter, impulse_response
+from tncorr.engines.protocol import StationaryEngine, V
+from tncorr.physics.filters import Filter, as_filter
 from tncorr.physics.insertions import Signal
-from tncorr.physics.model import Model, compiled
+from tncorr.physics.model import Model
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result
+from tncorr.results.result import Result, empty_result, result_of
 from tncorr.signals.legs import BYTES_PER_ENTRY
-from tncorr.signals.measurement import Measurement, Settings
+from tncorr.signals.measurement import Settings
+from tncorr.signals.spectra.ingredients import (
+    describe_filters,
+    endless_measurement,
+    frequency_response,
+    initial_means,
+    time_unit,
+)
 from tncorr.signals.sums import (
     Names,
     Sums,
@@ -75,54 +92,61 @@ def spectrum(
     array([1.25, 0.25])
     """
     settings = Settings.checked(method, rtol, atol, progress)
-    legs = [parse_names(a, "a"), parse_names(b, "b")]
+    firsts, first_listed = parse_names(a, "a")
+    seconds, second_listed = parse_names(b, "b")
     frequencies = checks.real_array(omega, "omega")
     filter = as_filter(filter, "filter")
-    listed = detector_axes([(tuple(map(str, each)), is_list) for each, is_list in legs])
-    axes = listed + value_axes("omega", frequencies)
-    (firsts, _), (seconds, _) = legs
+    detectors = detector_axes(
+        [(tuple(map(str, firsts)), first_listed), (tuple(map(str, seconds)), second_listed)]
+    )
+    axes = detectors + value_axes("omega", frequencies)
     entries = count_terms(firsts) * count_terms(seconds) * frequencies.size
     require_memory(entries * 4 * BYTES_PER_ENTRY, "this spectrum", "ask for less at once")
     names = detectors_in([firsts, seconds])
-    lindbladian = compiled(model).lindbladian
-    measurement = Measurement(
-        model, state, names, relaxation_time(lindbladian), stationary=True, spectral=True
+    measurement = endless_measurement(model, state, names)
+    description = settings.describe(
+        "spectrum", stationary=True, filters=describe_filters(filter, 2)
     )
-    description = settings.describe("spectrum", True, filters=[filter and repr(filter)] * 2)
     if 0 in axes.shape:
         return empty_result(description, axes)
+
     pairs, sums = multiplied_out([firsts, seconds], names)
-    flat = np.append(frequencies, 0.0)
-    area = 1.0
-    response = np.ones(len(flat))
-    if filter is not None:
-        area = impulse_response(filter).absolute_area or 1.0
-        response = np.abs(impulse_response(filter).fourier(flat) / area) ** 2
+    gains = _filter_gains(filter, frequencies.ravel())
     signal_scales = np.array([signal.scale for signal in measurement.signals])
-    sums, scales = sums.scaled(signal_scales[pairs].prod(axis=1) * area**2)
-    run = partial(_estimate, measurement.signals, pairs, sums, flat[:-1], response[:-1])
+    sums, scales = sums.scaled(signal_scales[pairs].prod(axis=1) * gains.unit)
+    run = partial(_estimate, measurement.signals, pairs, sums, frequencies.ravel(), gains.values)
     outcome = measurement.converge(run, settings)
     outcome.announce("the spectrum")
-    unit = outcome.estimate.unit
-    plateaus = outcome.estimate.plateaus
-    reached = outcome.estimate.reached
-    values = (outcome.estimate.values * scales * unit).T.reshape(axes.shape)
-    error = (outcome.error * np.abs(scales) * unit).T.reshape(axes.shape)
-    plateau = (plateaus * scales * response[-1]).reshape(listed.shape)
-    stats = outcome.stats(scales * unit) | {"plateau": plateau.tolist(), "lag_reached": reached}
-    real = all(weights_of(x) == weights_of(y) for x, y in product(firsts, seconds))
-    return Result(
-        values.real if real else values, error, outcome.converged, stats, description, axes
-    )
+
+    estimate = outcome.estimate
+    plateau = (estimate.plateaus * scales * gains.at_zero).reshape(detectors.shape)
+    stats = {"plateau": plateau.tolist(), "lag_reached": estimate.lag_reached}
+    result = result_of(outcome, scales * estimate.time_unit, description, axes, stats)
+    is_real = all(weights_of(x) == weights_of(y) for x, y in product(firsts, seconds))
+    return replace(result, values=result.values.real) if is_real else result
+
+
+class _FilterGains(NamedTuple):
+    """This is |ĥ(ω)|² / unit, at the frequencies that were asked for and at ω = 0."""
+
+    values: Array
+    at_zero: float
+    unit: float
+
+
+def _filter_gains(filter: Filter | None, omega: Array) -> _FilterGains:
+    response, area = frequency_response(filter, np.append(omega, 0.0))
+    gains = np.abs(response) ** 2
+    return _FilterGains(gains[:-1], gains[-1], area**2)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _SpectrumEstimate(Estimate):
-    """Spectra with times in `unit`, their plateaus, and the longest lag that was evolved."""
+    """The values have the shape (frequency, entry), in units of the scales times `time_unit`."""
 
-    unit: float
+    time_unit: float
     plateaus: Array
-    reached: float
+    lag_reached: float
 
 
 def _estimate(
@@ -130,38 +154,49 @@ def _estimate(
     pairs: Array,
     sums: Sums,
     omega: Array,
-    response: Array,
-    engine: AnyEngine,
+    gains: Array,
+    engine: StationaryEngine[V],
 ) -> _SpectrumEstimate:
-    """The spectra of shape (frequency, sum of pairs), in units of the scales and of 1/rate."""
-    both = np.concatenate([pairs, pairs[:, ::-1]])
-    distinct, column = group_rows(both.T, len(both))
+    """Compute S_ab for each of the `pairs` (a, b), and add those up into the entries of `sums`."""
     insertions = [signal.insertion for signal in signals]
-    means = engine.overlaps([engine.identity()], insertions, 0, engine.initial([], insertions, 0))[
-        0
-    ]
-    found = engine.resolvent(insertions, both[distinct], omega)
-    ahead, behind = np.split(found.values[:, column], 2, axis=1)
-    unit = 1 / (engine.planner.rate or 1.0)
-    smooth = (ahead + behind.conj()) / unit * response[:, None]
-    # A counter's floor is its mean rate, which holds the scale once and not twice.
-    floors = np.array(
-        [
-            (s.constant + mean) / s.scale if s.counts else s.white_noise
-            for s, mean in zip(signals, means, strict=True)
-        ]
-    )
-    own = pairs[:, 0] == pairs[:, 1]
-    counts = np.array([signal.counts / abs(signal.scale) for signal in signals])[pairs[:, 0]]
-    error_scale = (2 * found.lifetimes[:, None] + own * counts) / unit * response[:, None]
-    plateaus = np.mean(np.split(found.plateaus[column], 2), axis=0)
+    means = initial_means(engine, insertions)
+    both_orders = np.concatenate([pairs, pairs[:, ::-1]])
+    distinct, column = group_rows(both_orders.T, len(both_orders))
+    resolvent = engine.resolvent(insertions, both_orders[distinct], omega)
+    forward, backward = np.split(resolvent.values[:, column], 2, axis=1)
+    plateaus = np.mean(np.split(resolvent.plateaus[column], 2), axis=0)
+
+    unit = time_unit(engine)
+    factor = gains[:, None] / unit
+    smooth = (forward + backward.conj()) * factor
+    floors, floor_error_scales = _white_floors(signals, means, pairs)
+    error_scale = (2 * resolvent.lifetimes[:, None] + floor_error_scales) * factor
     return _SpectrumEstimate(
-        sums.of(smooth + own * floors[pairs[:, 0]] / unit * response[:, None]),
-        float(np.abs(sums.of(smooth)).max()),
-        np.maximum(sums.bound(error_scale), 1e-30),
-        engine.diagnostics,
-        2 * found.error[:, None] / unit * response[:, None],
-        unit=unit,
+        values=sums.of(smooth + floors * factor),
+        signal=float(np.abs(sums.of(smooth)).max()),
+        error_scale=np.maximum(sums.bound(error_scale), 1e-30),
+        diagnostics=engine.diagnostics,
+        tail=2 * resolvent.error[:, None] * factor,
+        time_unit=unit,
         plateaus=sums.of(plateaus),
-        reached=found.lag_reached,
+        lag_reached=resolvent.lag_reached,
+    )
+
+
+def _white_floors(signals: Sequence[Signal], means: Array, pairs: Array) -> tuple[Array, Array]:
+    """Return δ_ab F_a for each pair, and the factor by which it amplifies the engine's error."""
+    floors = np.zeros(len(signals))
+    error_scales = np.zeros(len(signals))
+    for index, (signal, mean) in enumerate(zip(signals, means, strict=True)):
+        if signal.counts:
+            # A counter's floor is its mean rate, which holds the scale once and not twice.
+            floors[index] = (signal.constant + mean) / signal.scale
+            error_scales[index] = 1 / abs(signal.scale)
+        else:
+            floors[index] = signal.white_noise
+    first, second = pairs.T
+    same_detector = first == second
+    return (
+        np.where(same_detector, floors[first], 0.0),
+        np.where(same_detector, error_scales[first], 0.0),
     )

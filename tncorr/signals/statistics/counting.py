@@ -1,6 +1,15 @@
-"""The distribution of the number of clicks, and of the time between two."""
+"""The distribution of the number of clicks, and of the time between two.
+
+At an imaginary counting field, the generating function is the Fourier transform of the
+distribution: Z(iθ) = Σ_n P(n) e^{inθ}. Its values at the N angles θ = 2πm/N give the folded
+probabilities Σ_k P(n + kN). So the range of N counts is widened until both of its ends are empty.
+
+For j → −∞ a counter's tilt is −J, with J = η c·c† + dark_rate. That removes every history with a
+click, so 𝓛 − J evolves the state from one click to the next.
+"""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +19,7 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine
+from tncorr.engines.protocol import AncillaEngine, V
 from tncorr.engines.tilted import TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.detectors import PhotonCounter
@@ -19,18 +28,19 @@ from tncorr.physics.model import Model, find_detector
 from tncorr.physics.sources import Coupling, Source
 from tncorr.physics.superoperators import Superoperator
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result
+from tncorr.results.result import Result, empty_result, result_of, with_numpy_scalars
 from tncorr.signals.measurement import Measurement, Settings
-from tncorr.signals.statistics.counted import (
-    Integral,
-    Weights,
-)
 from tncorr.signals.statistics.cumulants import cumulants
+from tncorr.signals.statistics.integral import IntegratedSignal, Weights
 
 _FIRST_WIDTHS = 4.0
 """The first range of counts has so many standard deviations on each side of the mean."""
 _MOST_COUNTS = 2**16
-"""Each count of the range costs an evolution."""
+"""The range stops growing beyond this, since every second count costs an evolution."""
+_END_SHARE = 1 / 16
+"""This part of the range, at each of its ends, must be empty."""
+_FINE_ACCURACY = 1e-9
+"""Only a run this accurate can tell a counter that never clicks from a faint one."""
 
 
 def count_distribution(
@@ -67,63 +77,75 @@ def count_distribution(
     settings = Settings.checked(method, rtol, atol, progress)
     duration = checks.nonnegative_number(duration, "duration")
     asked = checks.real_array(counts, "counts")
-    integral = Integral(model, state, signal, duration)
-    for name in [signal] if isinstance(signal, str) else signal:
+    integral = IntegratedSignal(model, state, signal, duration)
+    for name in integral.names:
         _require_counter(model, name, "count_distribution")
-    for name, numbers in (("counts", asked), ("the weights", np.array(integral.weights))):
-        if (numbers % 1).any():
-            raise ValueError(
-                f"{name} must be whole numbers, not {numbers[numbers % 1 != 0].flat[0]:g}"
-            )
-    axes = detector_axes([((integral.label,), False)]) + value_axes("count", asked.astype(int))
-    description = settings.describe("probability", False, duration=duration)
+    _require_whole(asked, "counts")
+    _require_whole(np.array(integral.weights), "the weights")
+    asked = asked.astype(int)
+    axes = integral.axes + value_axes("count", asked)
+    description = integral.describe(settings, "probability")
     if 0 in axes.shape:
         return empty_result(description, axes)
+
+    # A rough mean and variance say where the distribution lies.
     mean, variance = cumulants(
         model, state, signal, 2, duration=duration, method=method, rtol=0.02, atol=1e-3
     ).values
-    largest = max(map(abs, integral.weights))
-    half = math.ceil(_FIRST_WIDTHS * abs(variance) ** 0.5 + 2 * largest + 1)
-
-    def run(engine: AnyEngine) -> Estimate:
-        # One size more tells apart the counts that a period of the transform has folded in.
-        size = 2 * half
-        while True:
-            first = round(mean) - size // 2
-            first = max(first, 0) if min(integral.weights) >= 0 else first
-            folded, (low, high) = _folded(engine, integral, first, size)
-            outside = max(high, low if first or min(integral.weights) < 0 else 0)
-            if outside <= engine.accuracy + 3 * engine.diagnostics.noise or size > _MOST_COUNTS:
-                break
-            size *= 2
-        index = asked.ravel().astype(int) - first
-        values = np.where((index >= 0) & (index < size), folded[index % size].clip(0, 1), 0)
-        return Estimate(values, values.max(), np.ones(len(values)), engine.diagnostics, outside)
-
+    largest_weight = max(map(abs, integral.weights))
+    half_width = math.ceil(_FIRST_WIDTHS * abs(variance) ** 0.5 + 2 * largest_weight + 1)
+    run = partial(_probabilities, integral, asked.ravel(), round(mean), 2 * half_width)
     outcome = integral.measurement.converge(run, settings)
     outcome.announce("the count distribution")
-    values, error = (part.reshape(axes.shape) for part in (outcome.estimate.values, outcome.error))
-    return Result(values, error, outcome.converged, outcome.stats(), description, axes)
+    return result_of(outcome, 1.0, description, axes)
 
 
-def _folded(
-    engine: AnyEngine, integral: Integral, first: int, size: int
-) -> tuple[Array, list[float]]:
-    """The probabilities modulo `size` from the count `first` on, and the largest at each end."""
-    duration = integral.duration or 0.0
-    angles = 2 * np.pi * np.arange(size // 2 + 1) / size
-    start = engine.initial([], integral.insertions, duration)
+def _probabilities(
+    integral: IntegratedSignal, counts: Array, centre: int, size: int, engine: AncillaEngine[V]
+) -> Estimate:
+    """Return P at the `counts`, starting from a range of `size` counts around `centre`."""
+    can_be_negative = min(integral.weights) < 0
+    while True:
+        first = centre - size // 2
+        if not can_be_negative:
+            first = max(first, 0)
+        folded = _folded_probabilities(engine, integral, first, size)
+
+        # What lies beyond the range is taken to be no more than what lies at its ends. An end must
+        # be as wide as the step of one click, or it could fall between the counts that occur.
+        end = math.ceil(max(*map(abs, integral.weights), 2, _END_SHARE * size))
+        outside = float(np.abs(folded[-end:]).max())
+        if can_be_negative or first > 0:
+            outside = max(outside, float(np.abs(folded[:end]).max()))
+        if outside <= engine.accuracy + 3 * engine.diagnostics.noise or size > _MOST_COUNTS:
+            break
+        size *= 2
+
+    index = counts - first
+    in_range = (index >= 0) & (index < size)
+    values = np.zeros(len(counts))
+    values[in_range] = folded[index[in_range]].clip(0, 1)
+    return Estimate(values, values.max(), np.ones(len(values)), engine.diagnostics, tail=outside)
+
+
+def _folded_probabilities(
+    engine: AncillaEngine[V], integral: IntegratedSignal, first: int, size: int
+) -> Array:
+    """Return Σ_k P(n + k × size), for the `size` counts n from `first` on."""
+    duration = integral.duration
+    assert duration is not None
+    initial = engine.initial([], integral.insertions, duration)
+    # P is real, so the angles up to π are enough. At the angle 0, Z is the total probability.
+    angles = 2 * np.pi * np.arange(1, size // 2 + 1) / size
     transform = [1 + 0j]
-    for angle in angles[1:]:
-        tilt, number = integral.tilt(np.array([1j * angle]), powers(0))
-        state = TiltedState(engine, start, tilt)
+    for angle in angles:
+        tilt, scalar = integral.tilt(np.array([1j * angle]), powers(0))
+        state = TiltedState(engine, initial, tilt)
+        # |Z| is at most 1 and may vanish, so the state is not divided by its trace.
         state.evolve(duration)
-        transform.append(
-            state.read([None]).item() * np.exp(number[0] * duration - 1j * angle * first)
-        )
-    folded = np.fft.irfft(np.conj(transform), size)
-    edge = math.ceil(max(*map(abs, integral.weights), 2, size / 16))
-    return folded, [float(np.abs(part).max()) for part in (folded[:edge], folded[-edge:])]
+        # The phase moves the count `first` to the index 0.
+        transform.append(state.trace().item() * np.exp(scalar[0] * duration - 1j * angle * first))
+    return np.fft.irfft(np.conj(transform), size)
 
 
 def waiting_times(
@@ -163,34 +185,46 @@ def waiting_times(
     measurement = Measurement(model, state, [name], asked.max(initial=0), stationary=True)
     _require_counter(model, name, "waiting_times")
     axes = detector_axes([((name,), False)]) + value_axes("lag", asked)
-    description = settings.describe("waiting-time density", True)
+    description = settings.describe("waiting-time density", stationary=True)
     if 0 in axes.shape:
         return empty_result(description, axes)
+
     (counter,) = measurement.signals
-    (times, row) = np.unique(asked.ravel(), return_inverse=True)
+    # This bounds ‖J‖, dark counts included.
     scale = counter.scale * (1 + counter.constant)
-    click = Superoperator(
-        model.dims, tuple(c.times(1 / scale) for c in full_insertion(model, name).channels)
-    )
-    source = Source((Coupling(click, -scale, np.eye(1)),), np.zeros((1, 1)), scale)
-
-    def run(engine: AnyEngine) -> Estimate:
-        last = engine.insert(engine.identity(), click, 0)
-        observables = [engine.identity(), *engine.propagate(last, 0.0, (-times).tolist(), [source])]
-        mean, *traces = engine.overlaps(
-            observables, [click], 0, engine.initial(observables, [click], 0)
-        )[:, 0]
-        if mean <= 0 or (engine.accuracy < 1e-9 and mean < engine.diagnostics.noise):
-            raise ValueError(f"{name!r} never clicks in this state, so it has no waiting times")
-        values = np.array(traces)[row] / mean
-        return Estimate(values, values.max(), (1 + np.abs(values)) / mean, engine.diagnostics)
-
+    channels = tuple(channel.times(1 / scale) for channel in full_insertion(model, name).channels)
+    click = Superoperator(model.dims, channels)
+    run = partial(_waiting_density, name, click, scale, asked.ravel())
     outcome = measurement.converge(run, settings)
     outcome.announce("the waiting-time density")
-    values, error = (
-        scale * part.reshape(axes.shape) for part in (outcome.estimate.values, outcome.error)
-    )
-    return Result(values, error, outcome.converged, outcome.stats(scale), description, axes)
+    return with_numpy_scalars(result_of(outcome, scale, description, axes))
+
+
+def _waiting_density(
+    name: str, click: Superoperator, scale: float, lags: Array, engine: AncillaEngine[V]
+) -> Estimate:
+    """Return w(τ) / scale, where J = scale × click.
+
+    The later click is evolved backward as an observable, so that only its light cone needs work.
+    """
+    distinct_lags, row = np.unique(lags, return_inverse=True)
+    # An ancilla of one level is a plain number, so this source adds −J to the generator.
+    no_click = Source((Coupling(click, -scale, np.eye(1)),), own=np.zeros((1, 1)), rate=scale)
+    later_click = engine.insert(engine.identity(), click, 0)
+    identity = engine.identity()
+    evolved = engine.propagate(later_click, 0.0, (-distinct_lags).tolist(), [no_click])
+    observables = [identity, *evolved]
+    state = engine.initial(observables, [click], 0)
+    traces = engine.overlaps(observables, [click], 0, state)[:, 0]
+
+    click_rate = traces[0]
+    lost_in_noise = engine.accuracy < _FINE_ACCURACY and click_rate < engine.diagnostics.noise
+    if click_rate <= 0 or lost_in_noise:
+        raise ValueError(f"{name!r} never clicks in this state, so it has no waiting times")
+    values = traces[1:][row] / click_rate
+    # Both the numerator and the denominator have the engine's error.
+    error_scale = (1 + np.abs(values)) / click_rate
+    return Estimate(values, values.max(), error_scale, engine.diagnostics)
 
 
 def _require_counter(model: Model, name: str, what: str) -> None:
@@ -198,3 +232,9 @@ def _require_counter(model: Model, name: str, what: str) -> None:
         raise ValueError(
             f"{what} needs a PhotonCounter, but {name!r} is a Homodyne, which does not click"
         )
+
+
+def _require_whole(numbers: Array, label: str) -> None:
+    fractional = numbers[numbers % 1 != 0]
+    if fractional.size:
+        raise ValueError(f"{label} must be whole numbers, not {fractional[0]:g}")

@@ -1,31 +1,42 @@
-"""Cumulants of an integrated signal: the generating function as a power series in j."""
+"""The cumulants κ_n of an integrated signal, from the generating function as a power series:
 
-import math
+    log Z(j) = Σ_n κ_n jⁿ / n!.
+
+The tilt is evaluated at j = j₀ε, where ε is the variable of a series that is cut off after the
+highest order, and j₀ is `natural_j`. The coefficient of εⁿ in log Z is then κ_n j₀ⁿ / n!.
+"""
+
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tncorr.accuracy.tolerance import EntrywiseEstimate, Estimate
+from tncorr.accuracy.tolerance import EntrywiseEstimate, Estimate, Tolerance
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import CONSERVED, AnyEngine, Tilt
-from tncorr.engines.tilted import TiltedState
+from tncorr.engines.protocol import (
+    CONSERVED,
+    AncillaEngine,
+    Response,
+    StationaryEngine,
+    Tilt,
+    V,
+)
+from tncorr.engines.tilted import StationaryAncillaEngine, TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.model import Model
-from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result
+from tncorr.results.axes import value_axes
+from tncorr.results.result import Result, result_of
 from tncorr.signals.measurement import Settings
-from tncorr.signals.statistics.counted import (
-    Integral,
-    Weights,
-    growth,
-    natural_j,
-    without_last,
-)
+from tncorr.signals.spectra.ingredients import initial_means
+from tncorr.signals.statistics.integral import IntegratedSignal, Weights
+from tncorr.signals.statistics.tilt import growth_series, natural_j, without_highest_order
 
 HIGHEST_ORDER = 8
+_CANCELLED = 1e-3
+"""The detectors' plateaus have cancelled in their weighted sum if this part of them is left."""
 
 
 def cumulants(
@@ -69,80 +80,114 @@ def cumulants(
     order = checks.integer(order, "order", minimum=1)
     if order > HIGHEST_ORDER:
         raise ValueError(f"order must be at most {HIGHEST_ORDER}, not {order}")
-    integral = Integral(model, state, signal, duration)
-    algebra = powers(order)
-    span = min(integral.relaxation / 10 or math.inf, integral.duration or math.inf)
-    j = natural_j(integral.measurement.signals, 1 / span if span < math.inf else 1.0)
-    j /= max(map(abs, integral.weights)) or 1.0
-    units = np.cumprod(algebra.degrees[1:] / j)
+    integral = IntegratedSignal(model, state, signal, duration)
+    j0 = natural_j(integral.measurement.signals, integral.relaxation, integral.duration)
+    largest_weight = max(map(abs, integral.weights))
+    if largest_weight > 0:
+        j0 /= largest_weight
+    j = np.zeros(order + 1)
+    j[1] = j0
+    tilt, scalar = integral.tilt(j, powers(order))
 
-    def run(engine: AnyEngine) -> EntrywiseEstimate:
-        tilt, number = integral.tilt(j * np.eye(order + 1)[1], algebra)
-        if integral.duration is None:
-            values, error_scale, left = _growth(engine, tilt)
-        else:
-            values, error_scale, left = _over(engine, tilt, integral.duration)
-        time = 1.0 if integral.duration is None else integral.duration
-        natural = np.abs(tilt.coefficients[:, 1]).sum() * time / np.cumprod(algebra.degrees[1:])
-        found = Estimate(
-            (values + time * number)[1:],
-            1.0,
-            error_scale[1:] + 1e-200,
-            engine.diagnostics,
-            left[1:],
-        )
-        return EntrywiseEstimate.of(found, settings.tolerance, natural)
-
+    run = partial(_estimate, tilt, scalar, integral.duration, settings.tolerance)
     outcome = integral.measurement.converge(run, settings)
     outcome.announce("the cumulants")
-    units = units * outcome.estimate.units
-    axes = detector_axes([((integral.label,), False)]) + value_axes("order", algebra.degrees[1:])
-    quantity = "growth of the " * (duration is None) + "cumulants"
-    description = settings.describe(quantity, duration is None, duration=integral.duration)
-    return Result(
-        outcome.estimate.values * units,
-        outcome.error * units,
-        outcome.converged,
-        outcome.stats(units),
-        description,
-        axes,
+    orders = np.arange(1, order + 1)
+    # The cumulative product is n! / j₀ⁿ.
+    units = np.cumprod(orders / j0) * outcome.estimate.units
+    axes = integral.axes + value_axes("order", orders)
+    return result_of(outcome, units, integral.describe(settings, "cumulants"), axes)
+
+
+class _CumulantSeries(NamedTuple):
+    """These are the fields of an `Estimate`, for each power of ε from 0 on, without the scalar."""
+
+    values: Array
+    error_scale: Array
+    tail: Array
+
+
+def _estimate(
+    tilt: Tilt,
+    scalar: Array,
+    duration: float | None,
+    tolerance: Tolerance,
+    engine: StationaryAncillaEngine[V],
+) -> EntrywiseEstimate:
+    """Return the coefficients of ε¹, ε², … in log Z or its growth, each with its own tolerance."""
+    if duration is None:
+        series = _growth(engine, tilt)
+        time = 1.0
+    else:
+        series = _log_trace(engine, tilt, duration)
+        time = duration
+    values = series.values + time * scalar
+    estimate = Estimate(
+        values=values[1:],
+        signal=1.0,
+        error_scale=series.error_scale[1:] + 1e-200,
+        diagnostics=engine.diagnostics,
+        tail=series.tail[1:],
     )
+    # `atol` refers to the coefficients of a Poisson process with the largest mean that can occur.
+    largest_mean = np.abs(tilt.coefficients[:, 1]).sum() * time
+    factorials = np.cumprod(tilt.algebra.degrees[1:])
+    return EntrywiseEstimate.of(estimate, tolerance, largest_mean / factorials)
 
 
-def _growth(engine: AnyEngine, tilt: Tilt) -> tuple[Array, Array, Array]:
-    """The series' growth per unit time, its error scale, and its further error."""
-    insertions = tilt.insertions
-    left = np.zeros(len(tilt.algebra))
-    if len(tilt.algebra) > 3:
-        found = engine.response(without_last(tilt), np.zeros((1, 1)))
-        return *growth(tilt, found.means[0].real, found.sizes[0]), left
-    # Up to the variance one resolvent serves, which keeps the light cone and reaches slow modes.
-    means = engine.overlaps([engine.identity()], insertions, 0, engine.initial([], insertions, 0)).T
-    sizes = np.ones(1)
-    first = tilt.coefficients[:, 1]
-    if len(tilt.algebra) == 3:
-        pairs = np.array(list(product(range(len(first)), repeat=2)))
-        solved = engine.resolvent(insertions, pairs, np.zeros(1))
-        plateau = abs(solved.plateaus @ first[pairs].prod(axis=1))
-        cancels = plateau <= 1e-3 * np.abs(solved.plateaus).max() * first @ first
-        # A run that has failed may have taken a slow decay for a plateau.
-        if not (cancels or engine.diagnostics.failure):
-            raise ValueError(CONSERVED)
-        means = np.column_stack([means, first @ solved.values.real.reshape(len(first), -1)])
-        sizes = np.append(sizes, np.abs(first).sum() * solved.lifetimes)
-        left[2] = np.abs(first).sum() ** 2 * solved.error[0]
-    return *growth(tilt, means, sizes), left
-
-
-def _over(engine: AnyEngine, tilt: Tilt, duration: float) -> tuple[Array, Array, Array]:
-    """The same for the series after a duration."""
+def _log_trace(engine: AncillaEngine[V], tilt: Tilt, duration: float) -> _CumulantSeries:
+    """Return the series log tr ρ_j(T)."""
     state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
-    size = 1.0
-    strength = np.abs(tilt.coefficients).sum(axis=0)
+    largest_mean = 1.0
     while state.time < duration:
         state.advance(duration)
-        size = max(size, float(np.abs(state.means()).max()))
-    # An order errs through the tilt's terms up to it, or else as the trace does.
+        largest_mean = max(largest_mean, float(np.abs(state.means()).max()))
+    # An error of the state enters order n through the tilt's orders 1 to n, for the whole duration,
+    # but not by much more than that order of the logarithm changes.
+    strength = np.abs(tilt.coefficients).sum(axis=0)
     exposure = np.minimum(strength.cumsum() * duration, 1 + np.abs(state.log_trace))
     # Truncation is relative to the norm of all orders together.
-    return state.log_trace, size * exposure * len(strength) ** 0.5, 0 * strength
+    monomials = len(tilt.algebra)
+    error_scale = largest_mean * exposure * monomials**0.5
+    return _CumulantSeries(state.log_trace, error_scale, tail=np.zeros(monomials))
+
+
+def _growth(engine: StationaryEngine[V], tilt: Tilt) -> _CumulantSeries:
+    """Return the series Σ_k a_k tr[C_k ρ_j], for the stationary ρ_j of unit trace."""
+    order = len(tilt.algebra) - 1
+    tail = np.zeros(order + 1)
+    if order == 1:
+        means = initial_means(engine, tilt.insertions)
+        response = Response(means[None, :, None], sizes=np.ones((1, 1)))
+    elif order == 2:
+        response, tail[2] = _linear_response(engine, tilt)
+    else:
+        response = engine.response(without_highest_order(tilt), omega=np.zeros((1, 1)))
+        response = response._replace(means=response.means.real)
+    values, error_scale = growth_series(tilt, response)
+    return _CumulantSeries(values[0], error_scale[0], tail)
+
+
+def _linear_response(engine: StationaryEngine[V], tilt: Tilt) -> tuple[Response, float]:
+    """Return the response up to the order ε, and the error that it adds to the growth's order ε².
+
+    With a_k = α_k ε + ⋯, the order ε of tr[C_l ρ_j] is Σ_k α_k R_kl, where R_kl is the connected
+    correlator of C_k and C_l integrated over all lags. One resolvent at ω = 0 gives that. Unlike
+    `engine.response`, it keeps the light cone and reaches slow modes.
+    """
+    means = initial_means(engine, tilt.insertions)
+    alpha = tilt.coefficients[:, 1]
+    pairs = np.array(list(product(range(len(alpha)), repeat=2)))
+    resolvent = engine.resolvent(tilt.insertions, pairs, np.zeros(1))
+
+    plateau = abs(resolvent.plateaus @ alpha[pairs].prod(axis=1))
+    cancels = plateau <= _CANCELLED * np.abs(resolvent.plateaus).max() * (alpha @ alpha)
+    # A run that has failed may have taken a slow decay for a plateau.
+    if not cancels and not engine.diagnostics.failure:
+        raise ValueError(CONSERVED)
+
+    integrated = resolvent.values.real.reshape(len(alpha), len(alpha))
+    series = np.column_stack([means, alpha @ integrated])
+    strength = np.abs(alpha).sum()
+    sizes = np.array([1.0, strength * resolvent.lifetimes[0]])
+    return Response(series[None], sizes[None]), strength**2 * resolvent.error[0]

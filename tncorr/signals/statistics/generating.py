@@ -1,9 +1,17 @@
-"""The generating functional of the paper."""
+"""The generating functional of the paper, for a real counting field j.
 
-from collections.abc import Callable
+    over a duration T:    log Z = ∫₀ᵀ b dt + log tr ρ_j(T),
+    without one:          d(log Z)/dt = b + Σ_k a_k tr[C_k ρ_j] / tr ρ_j, once ρ_j has settled.
+
+The second is the leading eigenvalue of the tilted generator. The scalar b is exact, so it is added
+after error control, and `rtol` does not refer to it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,19 +19,19 @@ from numpy.typing import ArrayLike
 from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
+from tncorr.dynamics.stationarity import fastest_rate
+from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Tilt
-from tncorr.engines.tilted import TiltedState
-from tncorr.numerics.polynomials import gauss_rule
+from tncorr.engines.protocol import AncillaEngine, Tilt, V
+from tncorr.engines.settling import Stage, until_settled
+from tncorr.engines.tilted import StationaryAncillaEngine, TiltedState
 from tncorr.numerics.power_series import powers
-from tncorr.numerics.scan import scan
-from tncorr.numerics.smoothness import Pieces, smooth_pieces, turn
-from tncorr.physics.functions import values_of
 from tncorr.physics.model import Model, compiled
-from tncorr.results.axes import Axes, detector_axes, value_axes
-from tncorr.results.result import Result, empty_result
+from tncorr.results.axes import value_axes
+from tncorr.results.result import Result, empty_result, result_of
 from tncorr.signals.measurement import Settings
-from tncorr.signals.statistics.counted import Counted, Integral, Weights
+from tncorr.signals.statistics.integral import IntegratedSignal, Weights
+from tncorr.signals.statistics.schedule import TiltSchedule, tilt_schedule
 
 
 def log_generating_function(
@@ -61,127 +69,97 @@ def log_generating_function(
     settings = Settings.checked(method, rtol, atol, progress)
     if callable(j) and duration is None:
         raise ValueError("j is a function of time, which needs a duration")
-    integral = Integral(model, state, signal, duration, varying=duration is not None)
-    numbers = np.zeros(()) if callable(j) else checks.real_array(j, "j")
-    axes = Axes((), (), {}) if callable(j) else value_axes("j", numbers)
-    axes = detector_axes([((integral.label,), False)]) + axes
-    quantity = "growth of the " * (duration is None) + "log generating function"
-    description = settings.describe(quantity, duration is None, duration=integral.duration)
+    integral = IntegratedSignal(
+        model, state, signal, duration, allow_functions=duration is not None
+    )
+    axes = integral.axes
+    fields: list[Any] = [j]
+    if not callable(j):
+        numbers = checks.real_array(j, "j")
+        axes += value_axes("j", numbers)
+        fields = numbers.ravel().tolist()
+    description = integral.describe(settings, "log generating function")
     if 0 in axes.shape:
         return empty_result(description, axes)
-    points: list[Any] = [j] if callable(j) else numbers.ravel().tolist()
-    varying = callable(j) or any(map(callable, integral.weights))
-    runs = [(_varying if varying else _constant)(integral, point) for point in points]
-    fastest = float(np.sum(list(compiled(model).lindbladian.rates.values()), axis=0).max())
-    unit = (fastest or 1.0) if duration is None else 1.0
 
-    def run(engine: AnyEngine) -> Estimate:
-        values, error_scale, left = np.array([each(engine) for each, _ in runs]).T / unit
-        return Estimate(
-            values, np.abs(values).max(), error_scale.clip(1e-30), engine.diagnostics, left
-        )
-
+    if integral.duration is None:
+        terms = [integral.tilt(np.array([field]), powers(0)) for field in fields]
+        scalars = [float(scalar[0]) for _, scalar in terms]
+        unit = _rate_unit(model)
+        run = partial(_estimate_growths, [tilt for tilt, _ in terms], integral.relaxation, unit)
+    else:
+        schedules = [tilt_schedule(integral, field, integral.duration) for field in fields]
+        scalars = [schedule.scalar for schedule in schedules]
+        unit = 1.0
+        run = partial(_estimate_log_traces, schedules)
     outcome = integral.measurement.converge(run, settings)
     outcome.announce("the generating function")
-    values = outcome.estimate.values * unit + [number for _, number in runs]
-    return Result(
-        values.reshape(axes.shape),
-        (outcome.error * unit).reshape(axes.shape),
-        outcome.converged,
-        outcome.stats(unit),
-        description,
-        axes,
-    )
+    result = result_of(outcome, unit, description, axes)
+    values = result.values.ravel() + scalars
+    return replace(result, values=values.reshape(axes.shape))
 
 
-Run = Callable[[AnyEngine], tuple[float, float, float]]
-"""To a value, its error scale, and what it may yet change by."""
+def _rate_unit(model: Model) -> float:
+    """Return the model's fastest rate, in which a growth is measured, or 1 if nothing moves."""
+    rate = fastest_rate(compiled(model).lindbladian)
+    return rate if rate else 1.0
 
 
-def _constant(integral: Integral, j: float) -> tuple[Run, float]:
-    """The system's part, and the detectors' own."""
-    (tilt, number) = integral.tilt(np.array([j]), powers(0))
-    duration = integral.duration
+class _GeneratingValue(NamedTuple):
+    """This is one entry of an `Estimate`."""
+
+    value: float = 0.0
+    error_scale: float = 0.0
+    tail: float = 0.0
+
+
+def _estimate_log_traces(schedules: Sequence[TiltSchedule], engine: AncillaEngine[V]) -> Estimate:
+    entries = [_log_trace(engine, schedule) for schedule in schedules]
+    return _as_estimate(entries, 1.0, engine.diagnostics)
+
+
+def _estimate_growths(
+    tilts: Sequence[Tilt], relaxation: float, unit: float, engine: StationaryAncillaEngine[V]
+) -> Estimate:
+    entries = [_growth(engine, tilt, relaxation) for tilt in tilts]
+    return _as_estimate(entries, unit, engine.diagnostics)
+
+
+def _as_estimate(
+    entries: Sequence[_GeneratingValue], unit: float, diagnostics: RunDiagnostics
+) -> Estimate:
+    values, error_scale, tail = np.array(entries).T / unit
+    return Estimate(values, np.abs(values).max(), error_scale.clip(1e-30), diagnostics, tail)
+
+
+def _log_trace(engine: AncillaEngine[V], schedule: TiltSchedule) -> _GeneratingValue:
+    """Return log tr ρ_j(T)."""
+    if not schedule.intervals:
+        return _GeneratingValue()
+    duration = schedule.intervals[-1].stop
+    initial = engine.initial([], schedule.tilt.insertions, duration)
+    state = TiltedState(engine, initial, schedule.tilt)
+    for stop, modulation in schedule.intervals:
+        while state.time < stop:
+            state.advance(stop, modulation)
+    log_trace = state.log_trace[0]
+    # An error of the state enters through the tilt, but not by more than the logarithm changes.
+    error_scale = 1 + min(schedule.exposure, abs(log_trace))
+    return _GeneratingValue(log_trace, error_scale, schedule.fit_error)
+
+
+def _growth(engine: StationaryAncillaEngine[V], tilt: Tilt, relaxation: float) -> _GeneratingValue:
+    """Return Σ_k a_k tr[C_k ρ_j], in the state of unit trace that ρ_j settles in."""
     strength = float(np.abs(tilt.coefficients).sum())
+    if strength == 0:
+        return _GeneratingValue()
+    state = TiltedState(engine, engine.initial(None, [], 1.0), tilt)
 
-    def run(engine: AnyEngine) -> tuple[float, float, float]:
-        if not strength or duration == 0:
-            return 0.0, 0.0, 0.0
-        if duration is not None:
-            state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
-            while state.time < duration:
-                state.advance(duration)
-            return state.log_trace[0], 1 + min(strength * duration, abs(state.log_trace[0])), 0.0
-        state = TiltedState(engine, engine.initial(None, [], 1.0), tilt)
-        for means, left in state.settling():
-            value = float((tilt.coefficients * means).sum())
-            noise = engine.accuracy + engine.diagnostics.noise / 3
-            if engine.diagnostics.capped or (
-                left[0] <= noise and state.time >= integral.relaxation
-            ):
-                break
-        return value, strength, strength * left[0]
+    def stages() -> Iterator[Stage[Array]]:
+        for stage in state.settling(engine.slow_modes().slowest):
+            # Before the model has had time to relax, a small change does not count as settled.
+            yield stage if state.time >= relaxation else stage._replace(allowed=-math.inf)
 
-    return run, float(number[0]) * (1 if duration is None else duration)
-
-
-def _varying(integral: Integral, j: Any) -> tuple[Run, float]:
-    """The same, piece by piece of the times on which j and the weights are smooth."""
-    duration = integral.duration or 0.0
-    if not duration:
-        return lambda _: (0.0, 0.0, 0.0), 0.0
-
-    def sampled(function: Any, times: Array, name: str) -> Array:
-        values = values_of(function, times, name) if callable(function) else function + 0j * times
-        if values.imag.any():
-            raise ValueError(f"{name} returned a complex number: it must be real")
-        return values.real
-
-    def fitted(weight: Any) -> Pieces:
-        def x(times: Array) -> Array:
-            return sampled(j, times, "j") * sampled(weight, times, "a weight")
-
-        seen = scan(x, ends := np.array([0, duration]), thorough=True)
-        if seen.unresolved is not None:
-            raise ValueError(
-                f"j or a weight has a pulse near t = {seen.unresolved:g} too short to follow"
-            )
-        return smooth_pieces(x, ends, seen, 1e-11, "j times a weight")
-
-    def terms(group: Counted, fit: Pieces, start: float, times: Array) -> tuple[Array, Array]:
-        x = fit.at(np.array([start]), (times - start).reshape(1, -1))
-        return group.tilted(x.reshape(times.shape))
-
-    fits = list(map(fitted, integral.weights))
-    number = 0.0
-    strength = 0.0
-    peaks = np.array(
-        [
-            group.tilted(fit.peaks)[0].max() or 1.0
-            for group, fit in zip(integral.groups, fits, strict=True)
-        ]
-    )
-    tilt = Tilt(integral.insertions, peaks[:, None], powers(0))
-    pieces = []
-    for start, stop in pairwise(np.unique(np.concatenate([fit.edges for fit in fits])).tolist()):
-        (nodes, weights) = gauss_rule(np.array([start, stop]), 32)
-        amplitudes = []
-        rate = 0.0
-        for group, fit, peak in zip(integral.groups, fits, peaks, strict=True):
-            piece = fit.edges[1:-1].searchsorted((start + stop) / 2)
-            own = partial(terms, group, fit, start)
-            coefficients, numbers = own(nodes)
-            number = number + (numbers * weights).sum()
-            strength = strength + (abs(coefficients) * weights).sum()
-            rate += 2 * turn(fit.coefficients[piece], fit.peaks.max()) / np.diff(fit.edges)[piece]
-            amplitudes.append(lambda times, own=own, peak=peak: own(times)[0] / peak)
-        pieces.append((stop, amplitudes, rate))
-
-    def run(engine: AnyEngine) -> tuple[float, float, float]:
-        state = TiltedState(engine, engine.initial([], tilt.insertions, duration), tilt)
-        for stop, amplitudes, rate in pieces:
-            while state.time < stop:
-                state.advance(stop, amplitudes, rate)
-        return state.log_trace[0], 1 + min(strength, abs(state.log_trace[0])), 1e-10 * strength
-
-    return run, float(number)
+    last = until_settled(stages())
+    growth = float((tilt.coefficients * last.value).sum())
+    return _GeneratingValue(growth, error_scale=strength, tail=strength * last.remaining)

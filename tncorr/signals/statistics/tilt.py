@@ -1,44 +1,44 @@
-"""A weighted sum of signals, and the generator that its generating functional evolves under.
+"""The terms that counting a signal adds to the generator.
 
-With x = j × weight, each detector adds to 𝓛
+With x = j × weight, a detector of efficiency η adds to 𝓛
 
-    homodyne    x (gain·c⁺/2 + offset) + x² gain²/(8η)
-    counter     (e^x − 1)(η c·c† + dark_rate)
+    homodyne    x (gain·c⁺/2 + offset) + x² gain²/(8η)      where c⁺ρ = cρ + ρc†,
+    counter     (e^x − 1)(η c·c† + dark_rate)               where (c·c†)ρ = cρc†.
 
-The numbers among these only multiply the trace, so they are kept apart.
+Each has the form a C + b, with an insertion C of norm at most 1. The terms a C make up the `Tilt`.
+The scalar b only multiplies the trace by exp(bT), so it is kept apart and is known exactly.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from tncorr.common import checks
 from tncorr.common.arrays import Array
-from tncorr.dynamics.stationarity import relaxation_time
-from tncorr.engines.protocol import Tilt
+from tncorr.dynamics.stationarity import LIFETIMES_TO_RELAX
+from tncorr.engines.protocol import Response, Tilt
 from tncorr.numerics.power_series import Algebra
 from tncorr.physics.insertions import Signal
-from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import scaled
-from tncorr.signals.measurement import Measurement
 
-Weight = float | Callable[[float], float]
-Weights = str | Mapping[str, Weight]
+_LARGEST_COEFFICIENT = 1e100
 
 
-class Counted(NamedTuple):
-    """Detectors of one kind and weight, taken together, in the units of their signals."""
+class DetectorGroup(NamedTuple):
+    """Detectors of one kind that share a weight are added up into one insertion C."""
 
     insertion: Superoperator
     scale: float
+    """The mean of the summed signals is scale × tr[Cρ] + constant."""
     constant: float
+    """This is the sum of the offsets, or of the dark rates."""
     white_noise: float
-    counts: bool
+    """This is Σ gain²/(4η) for homodyne detectors."""
+    is_counter: bool
 
     @classmethod
-    def of(cls, signals: Sequence[Signal]) -> "Counted":
+    def of(cls, signals: Sequence[Signal]) -> "DetectorGroup":
         scale = sum(abs(signal.scale) for signal in signals)
         channels = tuple(
             channel._replace(a=scaled(channel.a, signal.scale / scale))
@@ -46,96 +46,81 @@ class Counted(NamedTuple):
             for channel in signal.insertion.channels
         )
         return cls(
-            Superoperator(signals[0].insertion.dims, channels),
-            scale,
-            sum(signal.constant * signal.scale for signal in signals),
-            sum(signal.white_noise * signal.scale**2 for signal in signals),
-            signals[0].counts,
+            insertion=Superoperator(signals[0].insertion.dims, channels),
+            scale=scale,
+            constant=sum(signal.constant * signal.scale for signal in signals),
+            white_noise=sum(signal.white_noise * signal.scale**2 for signal in signals),
+            is_counter=signals[0].counts,
         )
 
-    def tilted(self, x: Array, algebra: Algebra | None = None) -> tuple[Array, Array]:
-        """The insertion's coefficient and the number, for x a series, or else entry by entry."""
-        if not self.counts:
-            square = x * x if algebra is None else algebra.times(x, x)
-            return self.scale * x, self.constant * x + self.white_noise * square / 2
-        factor = np.expm1(x) if algebra is None else np.append(np.expm1(x[0]), algebra.exp(x)[1:])
-        return self.scale * factor, self.constant * factor
+    def tilt_terms(self, x: Array, algebra: Algebra | None = None) -> tuple[Array, Array]:
+        """Return a and b. With an algebra x is one series, and without one it holds numbers."""
+        if self.is_counter:
+            factor = np.expm1(x) if algebra is None else _series_expm1(x, algebra)
+            return self.scale * factor, self.constant * factor
+        square = x * x if algebra is None else algebra.times(x, x)
+        return self.scale * x, self.constant * x + self.white_noise * square / 2
+
+
+def _series_expm1(x: Array, algebra: Algebra) -> Array:
+    """Return e^x − 1 as a series, without losing the digits of a small order 0."""
+    return np.append(np.expm1(x[0]), algebra.exp(x)[1:])
 
 
 def tilt_of(
-    groups: Sequence[Counted], series: Sequence[Array], algebra: Algebra
+    groups: Sequence[DetectorGroup], series: Sequence[Array], algebra: Algebra
 ) -> tuple[Tilt, Array]:
-    """The tilt for one series x of each group, and the number that goes with it."""
+    """Return the tilt Σ a_k C_k and the scalar Σ b_k, given the series x of each group."""
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = np.array(
-            [group.tilted(x, algebra) for group, x in zip(groups, series, strict=True)]
-        )
-    if not np.abs(parts).max() < 1e100:
+        terms = [group.tilt_terms(x, algebra) for group, x in zip(groups, series, strict=True)]
+    if not np.abs(terms).max() < _LARGEST_COEFFICIENT:
         raise ValueError("j times a weight is too large: the tilted generator overflows")
-    return Tilt([group.insertion for group in groups], parts[:, 0], algebra), parts[:, 1].sum(
-        axis=0
-    )
+    coefficients = np.array([a for a, _ in terms])
+    scalar = np.sum([b for _, b in terms], axis=0)
+    return Tilt([group.insertion for group in groups], coefficients, algebra), scalar
 
 
-class Integral:
-    """Q = ∫ Σ weight × I dt, checked. Without a duration the state must be stationary."""
+def natural_j(signals: Sequence[Signal], relaxation: float, duration: float | None = None) -> float:
+    """Return the j at which the strongest of these detectors tilts the state by its own size.
 
-    def __init__(
-        self, model: Model, state: Any, signal: Any, duration: Any, varying: bool = False
-    ) -> None:
-        given = {signal: 1.0} if isinstance(signal, str) else signal
-        if not isinstance(given, Mapping) or not given:
-            raise TypeError(
-                "signal must be a detector's name or a dict of weights such as "
-                f'{{"out": 1, "in": -1}}, not {signal!r:.60}'
-            )
-        self.duration = (
-            None if duration is None else checks.nonnegative_number(duration, "duration")
-        )
-        weights = [
-            weight
-            if varying and callable(weight)
-            else checks.real_number(weight, f"the weight of {name!r}")
-            for name, weight in given.items()
-        ]
-        stationary = duration is None
-        lindbladian = compiled(model).lindbladian
-        span = relaxation_time(lindbladian) if self.duration is None else self.duration
-        self.measurement = Measurement(model, state, list(given), span, stationary, stationary)
-        self.relaxation = relaxation_time(lindbladian, self.measurement.timeline.peak)
-        alike: dict[tuple[Any, bool], list[tuple[Weight, Signal]]] = {}
-        for weight, each in zip(weights, self.measurement.signals, strict=True):
-            key = (
-                (id(weight) if callable(weight) else 0, 0 if callable(weight) else weight),
-                each.counts,
-            )
-            alike.setdefault(key, []).append((weight, each))
-        self.weights: list[Any] = [members[0][0] for members in alike.values()]
-        self.groups = [Counted.of([each for _, each in members]) for members in alike.values()]
-        self.insertions = [group.insertion for group in self.groups]
-        self.label = (
-            signal if isinstance(signal, str) else ", ".join(given) if len(given) < 5 else "sum"
-        )
+    With that as the unit of j, all orders of a series are of similar size, so that truncation loses
+    none of them. For a counter it is 1. For a homodyne detector it is the inverse of twice the
+    white noise that builds up in one lifetime of the model, or in the duration if that is shorter.
+    """
+    rates = []
+    if relaxation:
+        rates.append(LIFETIMES_TO_RELAX / relaxation)
+    if duration:
+        rates.append(1 / duration)
+    rate = max(rates, default=1.0)
 
-    def tilt(self, j: Array, algebra: Algebra) -> tuple[Tilt, Array]:
-        return tilt_of(self.groups, [weight * j for weight in self.weights], algebra)
+    def own_j(signal: Signal) -> float:
+        if signal.counts:
+            return 1.0
+        return float(np.sqrt(rate / signal.white_noise) / abs(signal.scale) / 2)
+
+    return min(map(own_j, signals))
 
 
-def natural_j(signals: Sequence[Signal], rate: float) -> float:
-    """The j at which each of these detectors tilts the state by about its own size."""
-    return min(
-        1.0 if signal.counts else np.sqrt(rate / signal.white_noise) / abs(signal.scale) / 2
-        for signal in signals
-    )
+def without_highest_order(tilt: Tilt) -> Tilt:
+    """Drop the last monomial, whose response `growth_series` does not need.
 
-
-def growth(tilt: Tilt, means: Array, sizes: Array) -> tuple[Array, Array]:
-    """tr[tilt·ρ] from a `Response` that lacks the last monomial, and its error scale."""
-    means, sizes = (np.concatenate([part, 0 * part[..., :1]], axis=-1) for part in (means, sizes))
-    values = tilt.algebra.times(tilt.coefficients, means).sum(axis=-2)
-    return values, tilt.algebra.times(np.abs(tilt.coefficients).sum(axis=0), sizes)
-
-
-def without_last(tilt: Tilt) -> Tilt:
-    """The growth of each order needs the state only to the orders below."""
+    The tilt has no order 0, so each order of the growth takes only lower orders of the state.
+    """
     return Tilt(tilt.insertions, tilt.coefficients[:, :-1], tilt.algebra.without_last())
+
+
+def growth_series(tilt: Tilt, response: Response) -> tuple[Array, Array]:
+    """Return the growth Σ_k a_k tr[C_k ρ_j] and its error scale, in the shape (row, monomial).
+
+    `response` holds the traces for the tilt `without_highest_order`.
+    """
+    means = _with_zero_appended(response.means)
+    sizes = _with_zero_appended(response.sizes)
+    values = tilt.algebra.times(tilt.coefficients, means).sum(axis=-2)
+    strength = np.abs(tilt.coefficients).sum(axis=0)
+    return values, tilt.algebra.times(strength, sizes)
+
+
+def _with_zero_appended(series: Array) -> Array:
+    return np.concatenate([series, np.zeros_like(series[..., :1])], axis=-1)

@@ -1,11 +1,14 @@
-"""The tilted steady state of a chain, by evolving all of its orders together until they settle."""
+"""The tilted steady state of a chain, found by evolving all of its orders until they settle."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
-from tncorr.engines.protocol import CONSERVED, AnyEngine, Response, Tilt
-from tncorr.engines.tilted import TiltedState
+from tncorr.engines.protocol import CONSERVED, Response, StationaryEngine, Tilt, V
+from tncorr.engines.settling import Stage, until_settled
+from tncorr.engines.tilted import StationaryAncillaEngine, TiltedState
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 
 _LONGEST_SCALED_TIME = 2e4
@@ -13,29 +16,46 @@ _LONGEST_SCALED_TIME = 2e4
 
 
 def relaxed_response(
-    engine: AnyEngine, steady: SteadyStates, tilt: Tilt, omega: Array
+    engine: StationaryAncillaEngine[V], steady: SteadyStates, tilt: Tilt, omega: Array
 ) -> tuple[Response, RunDiagnostics]:
-    """`Engine.response`, and what it has left unsettled."""
+    """Compute `StationaryEngine.response`. The diagnostics hold what had yet to settle."""
     if steady.modes.conserves or not steady.dissipative:
-        pairs = np.tile(np.arange(len(tilt.insertions))[:, None], 2)
-        if engine.resolvent(tilt.insertions, pairs, np.zeros(1)).plateaus.any():
-            raise ValueError(CONSERVED)
-    rows = []
-    found = RunDiagnostics()
+        _refuse_lasting_correlations(engine, tilt)
+    means = []
+    sizes = []
+    diagnostics = RunDiagnostics()
     for frequencies in omega:
         state = TiltedState(engine, engine.initial(None, [], 1.0), tilt, frequencies)
-        for means, left in state.settling():
-            # All orders are truncated together.
-            size = max(1.0, np.abs(means).max())
-            scaled = state.time * engine.planner.rate
-            noise = engine.accuracy + engine.diagnostics.noise / 3
-            unsettled = float(left.max()) / size
-            if unsettled <= noise or engine.diagnostics.capped or scaled > _LONGEST_SCALED_TIME:
-                break
-        failure = bool(unsettled > noise and not engine.diagnostics.capped) * (
-            f"the correlations have not decayed by the time {state.time:.3g}: give a duration, "
-            "add dissipation, or use Exact()"
-        )
-        found |= expecting(failure, tail=unsettled)
-        rows.append((means, np.full(len(tilt.algebra), size)))
-    return Response(*map(np.array, zip(*rows, strict=True))), found
+        last = until_settled(_stages(engine, state))
+        failure = ""
+        # A run that has reached max_bond gives its own advice.
+        if not last.settled and not engine.diagnostics.capped:
+            failure = (
+                f"the correlations have not decayed by the time {state.time:.3g}: give a duration, "
+                "add dissipation, or use Exact()"
+            )
+        diagnostics |= expecting(failure, tail=last.remaining)
+        means.append(last.value)
+        sizes.append(np.full(len(tilt.algebra), _size(last.value)))
+    return Response(np.array(means), np.array(sizes)), diagnostics
+
+
+def _refuse_lasting_correlations(engine: StationaryEngine[V], tilt: Tilt) -> None:
+    """Raise if an insertion's correlator with itself has a plateau, so that nothing can settle."""
+    pairs = np.array([(k, k) for k in range(len(tilt.insertions))])
+    if engine.resolvent(tilt.insertions, pairs, np.zeros(1)).plateaus.any():
+        raise ValueError(CONSERVED)
+
+
+def _stages(engine: StationaryEngine[V], state: TiltedState[V]) -> Iterator[Stage[Array]]:
+    """Yield the stages of the state, with their changes relative to the size of its means."""
+    for stage in state.settling(engine.slow_modes().slowest):
+        stage = stage._replace(remaining=stage.remaining / _size(stage.value))
+        if state.time * engine.planner.rate > _LONGEST_SCALED_TIME:
+            stage = stage._replace(obstacle="the time limit is reached")
+        yield stage
+
+
+def _size(means: Array) -> float:
+    """Return the factor on the engine's error. All orders share it, being truncated together."""
+    return max(1.0, float(np.abs(means).max()))
