@@ -183,5 +183,5 @@ def test_the_light_cone_leaves_distant_derivatives_at_zero():
     columns = AdjointColumns(
         build, Theory(data, data.error, None), parameters, tc.Trotter(), Progress(False)
     )
-    (felt,) = np.nonzero(columns(parameters, parameters.guess, reference=False)[0])
-    assert {19, 20, 21} <= set(felt) <= set(range(14, 27))
+    (reached,) = np.nonzero(columns(parameters, parameters.guess, reference=False)[0])
+    assert {19, 20, 21} <= set(reached) <= set(range(14, 27))

@@ -1,207 +1,260 @@
 """The trace tr[C_N Φ ⋯ C_1 Φ ρ] for a table of ordered times and insertions.
 
-The product is cut at one leg. What lies before it is evolved forward from the state and what
-lies after it backward from the identity. Entries that begin alike, or end alike, share those
-evolutions as a tree, and each pair of leaves meets in one overlap. The cut is put where the
-engine expects the least work.
+The product is cut at one leg k:
+
+    ⟨1| C_N Φ ⋯ C_{k+1} Φ     C_k     Φ C_{k−1} ⋯ C_1 Φ |ρ⟩
+    └─── an observable ──┘           └───── a state ──────┘
+
+The state is evolved forward, and the observable backward from the identity. Entries that begin
+alike, or end alike, share those evolutions as a tree, and each pair of leaves meets in one overlap.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array, distinct, group_rows, members
-from tncorr.engines.protocol import AnyEngine, Insertion
-from tncorr.signals.correlators.meeting import meeting_time
+from tncorr.engines.protocol import Engine, Insertion, Planner, V
+from tncorr.signals.correlators.evolution_tree import (
+    BACKWARD,
+    FORWARD,
+    EvolutionTree,
+    Stop,
+    propagation,
+    unchanged,
+)
+from tncorr.signals.correlators.meeting import TraceTable, best_cut, meeting_time
 
 IDENTITY = -1
-"""The label of a leg that inserts nothing. `insertions` must end with None."""
+"""This label marks a leg that inserts nothing. Every list of insertions must end with None."""
 
 _STORED_BYTES = 2**29
 """Observables wait for the state until they take this much memory."""
-_AFTER_INSERTION = 3.0
-"""An observable with a second insertion costs so much more than one of the same age. Empirical."""
-_SPARSE = 4
-"""A table of overlaps is not worked out whole if that is so many times more than is asked for."""
-_MOST_ACCURACY_FACTOR = 4.0
-"""The cheaper side is evolved up to so much more accurately, which costs little. Empirical."""
+_MOST_SURPLUS = 4
+"""A table of overlaps is worked out whole if it holds up to so many times what is asked for."""
 
 
-def contract(
-    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
+def contract(engine: Engine[V], insertions: Sequence[Insertion], table: TraceTable) -> Array:
+    """Return the traces, of shape (row, combination)."""
+    known = _traces_without_evolution(engine.planner, insertions, table.labels)
+    values = np.tile(known, (len(table.forward_times), 1))
+    unknown = np.isnan(known)
+    if unknown.any():
+        rest = _with_leg_at_start(table._replace(labels=table.labels[unknown]))
+        if engine.planner.driven:
+            rest = _with_meeting_leg(engine.planner, rest)
+        values[:, unknown] = _Contraction(engine, insertions, rest).traces()
+    return values
+
+
+def _traces_without_evolution(
+    planner: Planner, insertions: Sequence[Insertion], labels: Array
 ) -> Array:
-    """The traces, of shape (row, combination).
+    """Return each combination's trace if its insertions only scale a stationary state, else NaN.
 
-    `labels` has shape (combination, leg) and indexes `insertions`. `ahead` holds each row's
-    ascending times, of shape (row, leg). `behind` is the same, except that a row may be shifted
-    as a whole if nothing depends on time, so that backward evolutions can be shared.
+    A dark state is the usual case: its first click has the eigenvalue 0.
     """
-    known = _without_evolution(engine, insertions, labels)
-    values = np.tile(known, (len(ahead), 1))
-    if (rest := np.isnan(known)).any():
-        values[:, rest] = _evolved(engine, insertions, labels[rest], ahead, behind)
-    return values
 
+    @cache
+    def eigenvalue(label: int) -> float | None:
+        return planner.eigenvalue(insertions[label])
 
-def _without_evolution(engine: AnyEngine, insertions: Sequence[Insertion], labels: Array) -> Array:
-    """The traces whose insertions only scale a stationary state, as in a dark one; NaN if not."""
-    known = np.ones(len(labels))
-    eigenvalue = cache(lambda label: engine.planner.eigenvalue(insertions[label]))
-    for column, legs in enumerate(labels.tolist()):
-        for label in legs:
-            if known[column] == 0 or math.isnan(known[column]):
+    def trace(combination: list[int]) -> float:
+        product = 1.0
+        for label in combination:
+            factor = eigenvalue(label)
+            if factor is None:
+                return math.nan
+            product *= factor
+            if product == 0:
                 break
-            known[column] *= math.nan if (value := eigenvalue(label)) is None else value
-    return known
+        return product
+
+    return np.array([trace(combination) for combination in labels.tolist()])
 
 
-def _evolved(
-    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
-) -> Array:
-    labels = np.column_stack([np.full(len(labels), IDENTITY), labels])
-    behind = np.column_stack([behind[:, 0] - ahead[:, 0], behind])
-    ahead = np.column_stack([np.zeros(len(ahead)), ahead])
-    if engine.planner.driven and len(ends := np.unique(ahead[:, -1])) > 2:
-        # A leg that inserts nothing offers a cut between the last two.
-        rows = group_rows([ahead[:, -1]], len(ahead))[0]
-        time = meeting_time(engine.planner, 0.0, ahead[rows, -2], ends, ends)[0]
-        if ahead[:, -2].min() < time < ends[-1]:
-            labels = np.insert(labels, -1, IDENTITY, axis=1)
-            ahead = behind = np.insert(ahead, -1, np.clip(time, *ahead[:, -2:].T), axis=1)
-    cut, accuracy_factor = _best_cut(engine, insertions, labels, ahead, behind)
-    values = np.empty((len(ahead), len(labels)))
-    row_leaf = np.full(len(ahead), -1)
-    label_leaf = np.full(len(labels), -1)
-    observables: dict[tuple[int, int], Any] = {}
-
-    def meet() -> None:
-        early = [insertions[label] for label in sorted(set(labels[:, : cut + 1].flat))]
-        state = engine.initial(list(observables.values()), early, float(ahead[:, cut].max()))
-        leaves = _leaves(engine, insertions, state, labels[:, :cut], ahead[:, : cut + 1], 1)
-        for rows, columns, time, vector in _in_blocks(leaves, label_leaf, labels[:, cut]):
-            ends, row_slot = distinct(row_leaf[rows])
-            tails, column_slot = distinct(label_leaf[columns])
-            middles, middle_slot = distinct(labels[columns, cut])
-            slots = np.full((len(ends), len(tails)), -1)
-            met: dict[int, tuple[int, Any]] = {}
-            for i, end in enumerate(ends.tolist()):
-                for j, tail in enumerate(tails.tolist()):
-                    if (found := observables.get((end, tail))) is not None:
-                        slots[i, j] = met.setdefault(id(found), (len(met), found))[0]
-            if met:
-                table = engine.overlaps(
-                    [found for _, found in met.values()],
-                    [insertions[m] for m in middles],
-                    time,
-                    vector,
-                )
-                slot = slots[row_slot[:, None], column_slot]
-                block = (rows[:, None], columns)
-                values[block] = np.where(slot >= 0, table[slot, middle_slot], values[block])
-        observables.clear()
-
-    stored = 0
-    tree = _leaves(
-        engine,
-        insertions,
-        engine.identity(accuracy_factor),
-        labels[:, :cut:-1],
-        behind[:, cut:][:, ::-1],
-        -1,
+def _with_leg_at_start(table: TraceTable) -> TraceTable:
+    """Add a leg that inserts nothing at time 0, so that the trace can be cut at the state."""
+    labels, forward_times, backward_times = table
+    shifted_start = backward_times[:, 0] - forward_times[:, 0]
+    return TraceTable(
+        np.column_stack([np.full(len(labels), IDENTITY), labels]),
+        np.column_stack([np.zeros(len(forward_times)), forward_times]),
+        np.column_stack([shifted_start, backward_times]),
     )
-    for rows, columns, _, observable in tree:
-        row_leaf[rows] = rows[0]
-        label_leaf[columns] = columns[0]
-        observables[int(rows[0]), int(columns[0])] = observable
-        stored += observable.nbytes
-        if stored > _STORED_BYTES:
-            meet()
-            stored = 0
-    if observables:
-        meet()
-    return values
 
 
-def _leaves(
-    engine: AnyEngine,
-    insertions: Sequence[Insertion],
-    root: Any,
-    labels: Array,
-    times: Array,
-    sign: int,
-) -> Iterator[tuple[Array, Array, float, Any]]:
-    """Evolve and insert by turns, yielding (rows, combinations, time, vector) at the last times."""
-
-    def walk(
-        vector: Any, now: float, rows: Array, columns: Array, depth: int
-    ) -> Iterator[tuple[Array, Array, float, Any]]:
-        moments, groups = _groups(sign * times[rows, depth])
-        stops = [sign * time for time in moments]
-        idle = vector is root and sign < 0
-        moved = [vector] * len(stops) if idle else engine.propagate(vector, now, stops)
-        for time, group, reached in zip(stops, groups, moved, strict=True):
-            if depth == labels.shape[1]:
-                yield rows[group], columns, time, reached
-                continue
-            for label, alike in zip(*_groups(labels[columns, depth]), strict=True):
-                inserted = engine.insert(reached, insertions[label], time)
-                yield from walk(inserted, time, rows[group], columns[alike], depth + 1)
-
-    return walk(root, 0.0, np.arange(len(times)), np.arange(len(labels)), 0)
+def _with_meeting_leg(planner: Planner, table: TraceTable) -> TraceTable:
+    """Add a leg that inserts nothing between the last two, if a cut there would save work."""
+    times = table.forward_times
+    previous = times[:, -2]
+    last = times[:, -1]
+    ends = np.unique(last)
+    if len(ends) <= 2:
+        return table
+    rows, _ = group_rows([last], len(times))
+    time = meeting_time(planner, 0.0, previous[rows], ends, ends).time
+    if not previous.min() < time < ends[-1]:
+        return table
+    labels = np.insert(table.labels, -1, IDENTITY, axis=1)
+    times = np.insert(times, -1, np.clip(time, previous, last), axis=1)
+    return TraceTable(labels, times, times)
 
 
-def _in_blocks(
-    leaves: Iterator[tuple[Array, Array, float, Any]], tails: Array, middles: Array
-) -> Iterator[tuple[Array, Array, float, Any]]:
-    """The leaves, one observable's combinations at a time where each has few of the insertions."""
-    for rows, columns, time, vector in leaves:
-        parts = _groups(tails[columns])[1]
-        sparse = len(parts) * len(distinct(middles[columns])[0]) > _SPARSE * len(columns)
-        for part in parts if sparse else [np.arange(len(columns))]:
-            yield rows, columns[part], time, vector
+class _TableBlock(NamedTuple):
+    """The entries of a table that lie in some of its rows and some of its combinations."""
+
+    rows: Array
+    columns: Array
 
 
-def _groups(values: Array) -> tuple[list[Any], list[Array]]:
-    found, label = distinct(values)
-    return found.tolist(), members(label) if len(found) > 1 else [np.arange(len(values))]
+class _HalfTraces(Generic[V]):
+    """The tree of evolutions on one side of the cut, which inserts and propagates by turns.
+
+    `labels` has the shape (combination, leg) and `times` the shape (row, leg + 1). Both list the
+    legs in the order in which the vector meets them, and the last time is that of the cut.
+    """
+
+    def __init__(
+        self,
+        engine: Engine[V],
+        insertions: Sequence[Insertion],
+        labels: Array,
+        times: Array,
+        direction: int,
+    ) -> None:
+        self._engine = engine
+        self._insertions = insertions
+        self._labels = labels
+        self._times = times
+        self._tree: EvolutionTree[V] = EvolutionTree(direction)
+        self._leaves: dict[Stop[V], _TableBlock] = {}
+        everything = _TableBlock(np.arange(len(times)), np.arange(len(labels)))
+        self._grow(self._tree.root, IDENTITY, everything, 0, is_identity=direction == BACKWARD)
+
+    def _grow(
+        self, start: Stop[V], label: int, block: _TableBlock, leg: int, is_identity: bool
+    ) -> None:
+        """Add the branch that inserts `label` at `start` and goes on to `leg`, and all beyond."""
+        insertion = self._insertions[label]
+        is_identity = is_identity and insertion is None
+        evolve = unchanged if is_identity else propagation(self._engine, start.time, insertion)
+        branch = self._tree.branch(start, label, evolve)
+        at_cut = leg == self._labels.shape[1]
+        next_labels = [] if at_cut else _grouped(block.columns, self._labels[block.columns, leg])
+        for time, rows in _grouped(block.rows, self._times[block.rows, leg]):
+            stop = self._tree.stop(branch, time)
+            if at_cut:
+                self._leaves[stop] = _TableBlock(rows, block.columns)
+            for next_label, columns in next_labels:
+                self._grow(stop, next_label, _TableBlock(rows, columns), leg + 1, is_identity)
+
+    def at_cut(self, root: V) -> Iterator[tuple[_TableBlock, float, V]]:
+        """Yield each vector that reaches the cut, after the entries that it serves and its time."""
+        for stop, vector in self._tree.walk(root):
+            if stop in self._leaves:
+                yield self._leaves[stop], stop.time, vector
 
 
-def _best_cut(
-    engine: AnyEngine, insertions: Sequence[Insertion], labels: Array, ahead: Array, behind: Array
-) -> tuple[int, float]:
-    """The leg at which to cut, and how much more accuracy the backward side can afford."""
-    forward = _costs(engine, labels, ahead, backward=False)
-    backward = _costs(engine, labels[:, ::-1], -behind[:, ::-1], backward=True)
-    last = distinct(labels[:, -1])[0]
-    if len(last) > 2 and not engine.planner.driven:
-        span = float((ahead[:, -1] - ahead[:, -2]).max())
-        backward[1] *= engine.planner.distinct_evolutions(
-            [insertions[label] for label in last], span
-        ) / len(last)
-    before = np.cumsum(forward)
-    after = np.cumsum(backward)[::-1]
-    costs = before + after
-    # Among equals, prefer the first leg: there a list of earlier detectors is free.
-    cut = 0 if costs[0] < costs[1:].min() else 1 + int(np.argmin(costs[1:]))
-    return cut, min(max(2 * math.sqrt(before[cut] / (after[cut] or 1)), 1.0), _MOST_ACCURACY_FACTOR)
+class _Contraction(Generic[V]):
+    """The meeting of a table's observables with its states."""
 
-
-def _costs(engine: AnyEngine, labels: Array, times: Array, backward: bool) -> list[float]:
-    """The cost of each level of the tree, which evolves from one leg to the next."""
-    costs = [0.0]
-    first, branch = group_rows([times[:, 0]], len(times))
-    for depth in range(1, times.shape[1]):
-        children, child = group_rows([branch, times[:, depth]], len(times))
-        stops = np.bincount(branch[children])
-        ends = times[children[np.cumsum(stops) - 1], depth]
-        cost = engine.planner.cost(
-            backward, ends - times[first, 0], ends - times[first, depth - 1], stops
+    def __init__(
+        self, engine: Engine[V], insertions: Sequence[Insertion], table: TraceTable
+    ) -> None:
+        self._engine = engine
+        self._insertions = insertions
+        self._table = table
+        labels, forward_times, backward_times = table
+        self._cut = best_cut(engine.planner, insertions, table)
+        leg = self._cut.leg
+        self._cut_labels = labels[:, leg]
+        self._states = _HalfTraces(
+            engine, insertions, labels[:, :leg], forward_times[:, : leg + 1], FORWARD
         )
-        cost *= _AFTER_INSERTION if backward and depth > 1 else 1
-        costs.append(cost * len(group_rows(labels[:, :depth].T, len(labels))[0]))
-        first = children
-        branch = child
-    return costs
+        late_labels = labels[:, leg + 1 :]
+        late_times = backward_times[:, leg:]
+        self._observables = _HalfTraces(
+            engine, insertions, late_labels[:, ::-1], late_times[:, ::-1], BACKWARD
+        )
+        self._values = np.empty((len(forward_times), len(labels)))
+        # An observable is filed under the first row and the first combination that it serves.
+        self._waiting: dict[tuple[int, int], V] = {}
+        self._row_key = np.full(len(forward_times), -1)
+        self._column_key = np.full(len(labels), -1)
+
+    def traces(self) -> Array:
+        """Evolve the observables, and the states once for each memory load of observables."""
+        identity = self._engine.identity(self._cut.accuracy_factor)
+        stored = 0
+        for (rows, columns), _, observable in self._observables.at_cut(identity):
+            self._row_key[rows] = rows[0]
+            self._column_key[columns] = columns[0]
+            self._waiting[int(rows[0]), int(columns[0])] = observable
+            stored += observable.nbytes
+            if stored > _STORED_BYTES:
+                self._serve_waiting_observables()
+                stored = 0
+        if self._waiting:
+            self._serve_waiting_observables()
+        return self._values
+
+    def _serve_waiting_observables(self) -> None:
+        early_labels = sorted(set(self._table.labels[:, : self._cut.leg + 1].flat))
+        early_insertions = [self._insertions[label] for label in early_labels]
+        duration = float(self._table.forward_times[:, self._cut.leg].max())
+        initial = self._engine.initial(list(self._waiting.values()), early_insertions, duration)
+        for (rows, columns), time, state in self._states.at_cut(initial):
+            for part in self._dense_parts(columns):
+                self._fill(rows, part, time, state)
+        self._waiting.clear()
+
+    def _dense_parts(self, columns: Array) -> list[Array]:
+        """Split combinations by their observable, if each needs few of the cut's insertions."""
+        parts = [part for _, part in _grouped(columns, self._column_key[columns])]
+        cut_labels, _ = distinct(self._cut_labels[columns])
+        is_sparse = len(parts) * len(cut_labels) > _MOST_SURPLUS * len(columns)
+        return parts if is_sparse else [columns]
+
+    def _fill(self, rows: Array, columns: Array, time: float, state: V) -> None:
+        """Fill in those of a state's entries whose observables are waiting."""
+        observables, places = self._waiting_for(rows, columns)
+        if not observables:
+            return
+        cut_labels, label_places = distinct(self._cut_labels[columns])
+        insertions = [self._insertions[label] for label in cut_labels]
+        overlaps = self._engine.overlaps(observables, insertions, time, state)
+        block = rows[:, None], columns
+        found = overlaps[places, label_places]
+        self._values[block] = np.where(places >= 0, found, self._values[block])
+
+    def _waiting_for(self, rows: Array, columns: Array) -> tuple[list[V], Array]:
+        """Return these entries' waiting observables, and each entry's place among them or −1."""
+        row_keys, row_places = distinct(self._row_key[rows])
+        column_keys, column_places = distinct(self._column_key[columns])
+        places = np.full((len(row_keys), len(column_keys)), -1)
+        observables: list[V] = []
+        # Many leaves can hold the very same vector, the identity.
+        place_by_id: dict[int, int] = {}
+        for i, row_key in enumerate(row_keys.tolist()):
+            for j, column_key in enumerate(column_keys.tolist()):
+                observable = self._waiting.get((row_key, column_key))
+                if observable is None:
+                    continue
+                if id(observable) not in place_by_id:
+                    place_by_id[id(observable)] = len(observables)
+                    observables.append(observable)
+                places[i, j] = place_by_id[id(observable)]
+        return observables, places[row_places[:, None], column_places]
+
+
+def _grouped(indices: Array, values: Array) -> list[tuple[Any, Array]]:
+    """Return each distinct value, in ascending order, with the indices that have it."""
+    found, places = distinct(values)
+    if len(found) == 1:
+        return [(found.item(), indices)]
+    groups = [indices[group] for group in members(places)]
+    return list(zip(found.tolist(), groups, strict=True))

@@ -30,7 +30,7 @@ def correlator(
     atol: float = 1e-8,
     progress: bool | None = None,
 ) -> Result:
-    """The mean of a product of signals, E[I_a(t₁) I_b(t₂) ⋯].
+    """Return the mean of a product of signals, E[I_a(t₁) I_b(t₂) ⋯].
 
     For sharp homodyne legs with t₁ < … < t_N this is
 
@@ -77,13 +77,14 @@ def correlator(
     parsed = parse_legs(legs, filter, stationary)
     request = as_request(parsed, connected, stationary)
     measurement = Measurement(model, state, request.names, request.duration, stationary)
-    axes = _axes(parsed)
     normalized = checks.flag(normalized, "normalized")
-    quantity = "normalized " * normalized + ("cumulant" if connected else "correlator")
-    filters = [leg.filter and repr(leg.filter) for leg in parsed]
-    description = settings.describe(quantity, stationary, filters=filters)
+
+    axes = _axes(parsed)
+    filters = [None if leg.filter is None else repr(leg.filter) for leg in parsed]
+    description = settings.describe(_quantity(connected, normalized), stationary, filters=filters)
     if 0 in axes.shape:
         return empty_result(description, axes)
+
     expansion = Expansion(request, measurement.signals)
     if normalized:
         outcome = quotients(measurement, parsed, expansion, settings)
@@ -92,9 +93,16 @@ def correlator(
         outcome = measurement.converge(expansion.evaluate, settings)
         scales = expansion.scales
     outcome.announce("the correlator")
+
+    # The estimate has the shape (times, detectors), and the result has the detectors first.
     values = (outcome.estimate.values * scales).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)
     return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
+
+
+def _quantity(connected: bool, normalized: bool) -> str:
+    name = "cumulant" if connected else "correlator"
+    return f"normalized {name}" if normalized else name
 
 
 def _axes(legs: Sequence[Leg]) -> Axes:

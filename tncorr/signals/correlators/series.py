@@ -13,7 +13,7 @@ from tncorr.common.resources import one_blas_thread
 from tncorr.dynamics.stationarity import require_static
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Exact, Trotter
-from tncorr.engines.protocol import Problem, Target
+from tncorr.engines.protocol import Engine, Problem, Target, V
 from tncorr.physics.insertions import full_insertion
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
@@ -22,11 +22,14 @@ from tncorr.signals.sums import Name, NameLike, parse_name, weights_of
 from tncorr.states.conversion import as_state
 
 _LARGEST_EXACT = 256
+"""A Hilbert space up to this dimension is treated without tensor networks."""
 _MAX_BOND = 1024
+_ACCURACY = 1e-14
+"""Only what is as small as rounding gets truncated."""
 
 
 def short_time_series(model: Model, state: Any, a: NameLike, b: NameLike, order: int) -> Array:
-    """The Taylor coefficients of the sharp correlator: K_ab(0, τ) = Σ out[m] τ^m for τ > 0.
+    """Return the Taylor coefficients of the sharp correlator K_ab(0, τ) = Σ out[m] τ^m for τ > 0.
 
     out[m] = tr[C_b 𝓛^m C_a ρ] / m!, with the insertions C of `insertion_mpo`. The Lindbladian's
     MPO is applied m times and only rounding is dropped, so the coefficients are exact at any
@@ -50,30 +53,46 @@ def short_time_series(model: Model, state: Any, a: NameLike, b: NameLike, order:
     earlier = _insertion(model, parse_name(a, "a"))
     later = _insertion(model, parse_name(b, "b"))
     density = as_state(state, model.dims)._density
-    small = math.prod(model.dims) <= _LARGEST_EXACT or len(model.dims) == 1
-    method = Exact() if small else Trotter(dt=1, cutoff=2e-14, max_bond=_MAX_BOND)
+    is_small = math.prod(model.dims) <= _LARGEST_EXACT or len(model.dims) == 1
+    # Nothing is evolved, so the step is arbitrary.
+    method = Exact() if is_small else Trotter(dt=1, cutoff=2 * _ACCURACY, max_bond=_MAX_BOND)
     with one_blas_thread():
         problem = Problem(lindbladian, timeline(model, 0, 0), density, 0, Progress(False))
-        engine = make_solver(problem, method, 1e-14).engine(Target(1e-14))
-        rate = engine.planner.rate or 1.0
-        generator = _within_reach(lindbladian, later, order, 1 / rate)
-        observables = [engine.insert(engine.identity(), later, 0)]
-        for _ in range(order if generator.channels else 0):
-            observables.append(engine.insert(observables[-1], generator, 0))
-        traces = engine.overlaps(
-            observables, [earlier], 0, engine.initial(observables, [earlier], 0)
-        )
+        engine = make_solver(problem, method, _ACCURACY).engine(Target(_ACCURACY))
+        coefficients = _taylor_coefficients(engine, lindbladian, earlier, later, order)
     if engine.diagnostics.capped:
         warn(
             f"the series needs a bond dimension above {_MAX_BOND}, so its last coefficients are "
             "not exact: lower the order",
             ConvergenceWarning,
         )
+    return coefficients
+
+
+def _taylor_coefficients(
+    engine: Engine[V],
+    lindbladian: Superoperator,
+    earlier: Superoperator,
+    later: Superoperator,
+    order: int,
+) -> Array:
+    """Return tr[later 𝓛^m earlier ρ] / m! for every m up to `order`."""
+    # The engine expects insertions with norms of about 1, so 𝓛 is divided by its rate.
+    rate = engine.planner.rate if engine.planner.rate > 0 else 1.0
+    generator = _within_reach(lindbladian, later, order, 1 / rate)
+    observables = [engine.insert(engine.identity(), later, 0)]
+    if generator.channels:
+        for _ in range(order):
+            observables.append(engine.insert(observables[-1], generator, 0))
+    state = engine.initial(observables, [earlier], 0)
+    traces = np.zeros(order + 1)
+    traces[: len(observables)] = engine.overlaps(observables, [earlier], 0, state)[:, 0]
     factors = np.cumprod([1.0, *(rate / power for power in range(1, order + 1))])
-    return np.asarray(np.pad(traces[:, 0], (0, order + 1 - len(traces))) * factors)
+    return np.asarray(traces * factors)
 
 
 def _insertion(model: Model, name: Name) -> Superoperator:
+    """Return the insertion of a detector, or of a weighted sum of detectors."""
     channels = (
         channel.times(weight)
         for detector, weight in weights_of(name).items()
@@ -85,7 +104,7 @@ def _insertion(model: Model, name: Name) -> Superoperator:
 def _within_reach(
     lindbladian: Superoperator, start: Superoperator, hops: int, factor: float
 ) -> Superoperator:
-    """The channels that so many applications can reach from `start`, times a factor."""
+    """Return the channels that `hops` applications can reach from `start`, times a factor."""
     first, last = lindbladian.spans.T
     low = start.spans.min()
     high = start.spans.max()

@@ -1,112 +1,174 @@
 """Moments and cumulants without their equal-point terms: the paper's K°."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache
 from itertools import combinations
-from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array, group_rows
 from tncorr.engines.diagnostics import RunDiagnostics, Values
-from tncorr.engines.protocol import AnyEngine, Insertion
+from tncorr.engines.protocol import AncillaEngine, Engine, Insertion, V
 from tncorr.numerics.piecewise import Piecewise
 from tncorr.signals.correlators.contraction import IDENTITY
 from tncorr.signals.correlators.hierarchy import filtered_correlators
-from tncorr.signals.correlators.pairs import filtered_means, filtered_pairs
-from tncorr.signals.correlators.sharp import sharp_correlators
-from tncorr.signals.correlators.windows import Window
+from tncorr.signals.correlators.integration.pairs import filtered_means, filtered_pairs
+from tncorr.signals.correlators.sharp import distinct_combinations, sharp_correlators
+from tncorr.signals.correlators.testfunctions import TestFunction
 
-Slot = tuple[tuple[Piecewise, ...], Array]
-"""One insertion: its filters, and their times of shape (row, filter). Or none and one time."""
+Subset = tuple[int, ...]
+"""A subset of the legs lists their indices in ascending order."""
+
+
+class SmoothLeg(NamedTuple):
+    """The times and filters of one insertion of K°."""
+
+    shapes: tuple[Piecewise, ...]
+    """The product of these filters is the test function. A sharp leg has none."""
+    times: Array
+    """These have the shape (row, filter), or (row, 1) for a sharp leg."""
 
 
 def smooth_correlators(
-    engine: AnyEngine,
+    engine: AncillaEngine[V],
     insertions: Sequence[Insertion],
     labels: Array,
-    slots: Sequence[Slot],
+    legs: Sequence[SmoothLeg],
     stationary: bool,
     connected: bool,
 ) -> Values:
-    """Shape (row, combination); `labels` has shape (combination, slot) and indexes `insertions`."""
-    direct_pair = len(slots) == 2 and not (
-        engine.planner.driven and any(shapes for shapes, _ in slots)
-    )
-    if not connected or len(slots) == 1 or direct_pair:
-        return _moments(engine, insertions, labels, slots, stationary, connected and direct_pair)
+    """Return K° of shape (row, combination), as a cumulant if `connected`.
 
-    found: dict[tuple[int, ...], Values] = {}
-
-    def moment(legs: tuple[int, ...]) -> Array:
-        if legs in found:
-            return found[legs][0]
-        if any(shapes for shapes, _ in slots) or legs == (0,):
-            chosen = [slots[k] for k in legs]
-            found[legs] = _moments(engine, insertions, labels[:, legs], chosen, stationary, False)
-        else:
-            # Leaving the first leg out costs no further evolution, and the errors then cancel.
-            whole = (0, *filter(None, legs))
-            both = np.tile(labels[:, whole], (2, 1))
-            both[len(labels) :, 0] = IDENTITY
-            chosen = [slots[k] for k in whole]
-            values, own = _moments(engine, insertions, both, chosen, stationary, False)
-            for key, part in zip((whole, whole[1:]), np.split(values, 2, axis=1), strict=True):
-                found[key] = part, own
-        return found[legs][0]
-
-    values = joint_cumulant(moment, tuple(range(len(slots))))
-    return values, reduce(or_, (diagnostics for _, diagnostics in found.values()))
+    `labels` has the shape (combination, leg) and indexes `insertions`, which end with None.
+    """
+    if any(leg.shapes for leg in legs):
+        return _filtered(engine, insertions, labels, legs, stationary, connected)
+    times = np.hstack([leg.times for leg in legs])
+    if connected and len(legs) > 2:
+        return _sharp_cumulants(engine, insertions, labels, times, stationary)
+    centred = connected and len(legs) == 2
+    return sharp_correlators(engine, insertions, labels, times, stationary, centred)
 
 
 def joint_cumulant(
-    moment: Callable[[tuple[int, ...]], Array],
-    legs: tuple[int, ...],
-    sign: Callable[[tuple[int, ...], tuple[int, ...]], Array | int] = lambda block, rest: 1,
+    moment: Callable[[Subset], Array],
+    legs: Subset,
+    sign: Callable[[Subset, Subset], Array | int] = lambda block, rest: 1,
 ) -> Array:
-    """From the moments of the legs' subsets. `sign` is that of moving a block before the rest."""
+    """Return the cumulant of some legs, given the moments of their subsets.
+
+    A moment is a sum over the blocks B that hold its first leg,
+
+        moment(legs) = Σ_B sign(B, rest) cumulant(B) moment(rest),
+
+    which is solved for the term without a rest. The sign is that of moving B before the rest.
+    """
 
     @cache
-    def cumulant(legs: tuple[int, ...]) -> Array:
-        # A moment is the sum, over the blocks that hold its first leg, of the block's cumulant
-        # times the moment of the rest.
-        total = moment(legs)
-        for size in range(len(legs) - 1):
-            for partners in combinations(legs[1:], size):
-                rest = tuple(leg for leg in legs[1:] if leg not in partners)
-                block = (legs[0], *partners)
+    def cumulant(subset: Subset) -> Array:
+        first, *others = subset
+        total = moment(subset)
+        for size in range(len(others)):
+            for partners in combinations(others, size):
+                block = (first, *partners)
+                rest = tuple(leg for leg in others if leg not in partners)
                 total = total - sign(block, rest) * cumulant(block) * moment(rest)
         return total
 
     return cumulant(legs)
 
 
-def _moments(
-    engine: AnyEngine,
+def _sharp_cumulants(
+    engine: Engine[V],
     insertions: Sequence[Insertion],
     labels: Array,
-    slots: Sequence[Slot],
+    times: Array,
+    stationary: bool,
+) -> Values:
+    """Take each moment together with the one that lacks leg 0.
+
+    That costs no further evolution, and the errors of the two cancel in the cumulant.
+    """
+    moments: dict[Subset, Array] = {}
+    diagnostics = RunDiagnostics()
+
+    def moment(subset: Subset) -> Array:
+        nonlocal diagnostics
+        if subset in moments:
+            return moments[subset]
+        others = tuple(leg for leg in subset if leg != 0)
+        whole = (0, *others)
+        variants = {whole: labels[:, whole]}
+        if others:
+            variants[others] = labels[:, whole].copy()
+            variants[others][:, 0] = IDENTITY
+        stacked = np.concatenate(list(variants.values()))
+        values, found = sharp_correlators(
+            engine, insertions, stacked, times[:, whole], stationary, centred=False
+        )
+        diagnostics |= found
+        moments.update(zip(variants, np.split(values, len(variants), axis=1), strict=True))
+        return moments[subset]
+
+    cumulants = joint_cumulant(moment, tuple(range(times.shape[1])))
+    return cumulants, diagnostics
+
+
+def _filtered(
+    engine: AncillaEngine[V],
+    insertions: Sequence[Insertion],
+    labels: Array,
+    legs: Sequence[SmoothLeg],
+    stationary: bool,
+    connected: bool,
+) -> Values:
+    """Return K° for legs of which at least one is filtered."""
+    if not connected or len(legs) == 1:
+        return _filtered_moments(engine, insertions, labels, legs, stationary, centred=False)
+    if len(legs) == 2 and not engine.planner.driven:
+        return _filtered_moments(engine, insertions, labels, legs, stationary, centred=True)
+    diagnostics = RunDiagnostics()
+
+    @cache
+    def moment(subset: Subset) -> Array:
+        nonlocal diagnostics
+        chosen = [legs[leg] for leg in subset]
+        values, found = smooth_correlators(
+            engine, insertions, labels[:, subset], chosen, stationary, connected=False
+        )
+        diagnostics |= found
+        return values
+
+    cumulants = joint_cumulant(moment, tuple(range(len(legs))))
+    return cumulants, diagnostics
+
+
+def _filtered_moments(
+    engine: AncillaEngine[V],
+    insertions: Sequence[Insertion],
+    labels: Array,
+    legs: Sequence[SmoothLeg],
     stationary: bool,
     centred: bool,
 ) -> Values:
-    if not any(shapes for shapes, _ in slots):
-        times = np.hstack([times for _, times in slots])
-        return sharp_correlators(engine, insertions, labels, times, stationary, centred)
-    rows, row = group_rows([column for _, times in slots for column in times.T], len(slots[0][1]))
-    distinct, column = group_rows(labels.T, len(labels))
-    labels = labels[distinct]
+    """Evaluate each distinct entry once, by the method that suits the model and the legs."""
+    times = np.hstack([leg.times for leg in legs])
+    distinct_rows, row_places = group_rows(times.T, len(times))
+    labels, column_places = distinct_combinations(labels)
     tail = max(engine.accuracy / 10, 1e-16)
-    windows = [
-        [Window(shapes, times[k].tolist(), stationary, tail) for shapes, times in slots]
-        for k in rows
+    functions = [
+        [TestFunction(leg.shapes, leg.times[row].tolist(), stationary, tail) for leg in legs]
+        for row in distinct_rows
     ]
-    if engine.planner.driven or len(slots) > 2:
-        values, own = filtered_correlators(engine, insertions, labels, windows, stationary)
-    elif len(slots) == 2:
-        values, own = filtered_pairs(engine, insertions, labels, windows, stationary, centred)
+    if engine.planner.driven or len(legs) > 2:
+        values, found = filtered_correlators(engine, insertions, labels, functions, stationary)
+    elif len(legs) == 2:
+        values, found = filtered_pairs(engine, insertions, labels, functions, stationary, centred)
     else:
-        values, own = filtered_means(
-            engine, insertions, labels, [legs[0] for legs in windows], stationary
-        )
-    tail_cut = RunDiagnostics(needs_reference=any(window.decay for window in windows[0]))
-    return values[row[:, None], column], own | tail_cut
+        singles = [function for (function,) in functions]
+        values, found = filtered_means(engine, insertions, labels, singles, stationary)
+    # Only a second run shows what it costs to cut off the tail of an exponential.
+    has_tail = any(function.decay for function in functions[0])
+    diagnostics = found | RunDiagnostics(needs_reference=has_tail)
+    return values[row_places[:, None], column_places], diagnostics

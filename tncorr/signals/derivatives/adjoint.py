@@ -10,32 +10,46 @@ state's is ∫₀^∞ exp(s𝓛) ∂𝓛 ρ ds, which continues the first integr
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from itertools import compress, count, pairwise, product
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress, product
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.dynamics.stationarity import relaxation_time
-from tncorr.engines.protocol import AnyEngine, Insertion
-from tncorr.numerics.polynomials import clenshaw_curtis_rule, gauss_rule
-from tncorr.signals.correlators.crossing import Legs, closing, opening
-from tncorr.signals.derivatives.snapshots import Snapshot, Snapshots
+from tncorr.engines.protocol import AncillaEngine, Engine, Insertion, V
+from tncorr.engines.settling import Stage, remaining_change, until_settled
+from tncorr.physics.superoperators import Superoperator
+from tncorr.signals.correlators.crossing import Legs, TraceLeg, support_end, support_start
+from tncorr.signals.correlators.evolution_tree import BACKWARD, FORWARD, Stop
+from tncorr.signals.derivatives.leg_tree import LegTree
+from tncorr.signals.derivatives.time_rule import (
+    LONGEST_PANEL,
+    RELATIVE_SLACK,
+    TimeRule,
+    rule_for_moments,
+    rule_for_piece,
+)
 from tncorr.signals.derivatives.variation import Setup, Variation
 
-_SLACK = 1e-11
-"""Times that differ by this fraction of the longest are one."""
 _DETECTORS_AT_ONCE = 5
 """More would share more evolutions, but on more sites. Empirical."""
-_LEAD = 0.15
-"""The state is evolved on the sites that the observables reach, and could in so much more time."""
-_LONGEST_PANEL = 12.0
-"""In scaled time. A rule then takes fewer nodes than there are radians."""
-_FREQUENCY = 0.7
-"""Of the rate, which bounds the integrands' frequencies from well above. Empirical."""
+_LIGHT_CONE_MARGIN = 0.15
+"""The state covers the sites that the observables would reach in this share of further time."""
 _LONGEST_TAIL = 3000.0
-"""The scaled time after which differences of steady states are the cheaper way."""
+"""After this scaled time, differences of steady states are the cheaper way."""
+_LIFETIMES_PER_RELAXATION = 10
+"""`relaxation_time` lasts so many lifetimes of the weakest damping."""
+_FEWEST_LIFETIMES = 2
+"""The tail is followed at least so long, since a distant ∂𝓛 contributes only after a delay."""
+_SMALLEST_TAIL = 1e-6
+"""A smaller integral is needed to no better absolute accuracy than one of this size."""
+
+MomentGroup = dict[int, Legs]
+"""A group holds moments that share their evolutions, each under its index among all moments."""
+Derivative = Superoperator | None
+"""The derivative of a superoperator in one parameter is None where it vanishes."""
 
 
 class SlowTail(Exception):
@@ -43,185 +57,249 @@ class SlowTail(Exception):
 
 
 class Adjoint:
-    """`moments` are lists of legs, whose insertions are those of the setup's signals."""
+    """The adjoint method for some moments, whose insertions are those of the setup's signals."""
 
     def __init__(
         self, setup: Setup, moments: Sequence[Legs], stationary: bool, accuracy: float
     ) -> None:
         self._setup = setup
         self._accuracy = accuracy
-        self._count = len(moments)
-        # Moments of a few detectors share their evolutions, on the sites that these can see.
-        self._groups: list[dict[int, Legs]] = []
-        latest: frozenset[Insertion] = frozenset()
-        homes: dict[frozenset[Insertion], dict[int, Legs]] = {}
-        for index, legs in sorted(enumerate(moments), key=lambda item: -len(item[1])):
-            if (read := frozenset(insertion for insertion, _ in legs)) not in homes:
-                joins = latest & read and len(latest | read) <= _DETECTORS_AT_ONCE
-                self._groups += [] if joins else [{}]
-                latest = latest | read if joins else read
-                for key in (read, *(frozenset([insertion]) for insertion in read)):
-                    homes.setdefault(key, self._groups[-1])
-            if not any(window.empty for _, window in legs):
-                shift = -opening(legs) if stationary else 0.0
-                homes[read][index] = [
-                    (insertion, window.moved(shift)) for insertion, window in legs
-                ]
-        self._groups = list(filter(None, self._groups))
+        self._moment_count = len(moments)
+        self._groups = _group_by_detectors(moments, stationary)
 
-    @property
-    def overlaps(self) -> int:
-        """About how many the integrals take."""
+    def expected_overlaps(self) -> int:
+        """Estimate how many overlaps the integrals take."""
+        setup = self._setup
+        tail = relaxation_time(setup.generator) if setup.steady else 0.0
         total = 0
         for group in self._groups:
-            ends = list(map(closing, group.values()))
-            tail = self._setup.steady * relaxation_time(self._setup.generator)
-            total += int(self._rule(group)[0].searchsorted(ends).sum())
-            total += int(len(group) * tail * self._setup.timeline.rates.max() / 2)
+            rule = rule_for_moments(setup, group.values(), self._accuracy)
+            ends = [support_end(legs) for legs in group.values()]
+            total += int(rule.nodes.searchsorted(ends).sum())
+            total += int(len(group) * tail * setup.timeline.rates.max() / 2)
         return total
 
     def evaluate(
-        self, engine: AnyEngine, variations: Sequence[Variation], report: Callable[[int, int], None]
+        self,
+        engine: AncillaEngine[V],
+        variations: Sequence[Variation],
+        report: Callable[[int, int], None],
     ) -> tuple[Array, Array]:
-        """The values, and the derivatives of shape (moment, parameter)."""
-        values = np.zeros(self._count)
-        slopes = np.zeros((self._count, len(variations)))
-        varied: dict[Insertion, list[tuple[int, Insertion]]] = defaultdict(list)
-        for column, variation in enumerate(variations):
-            for index, slope in variation.insertions.items():
-                varied[self._setup.signals[index].insertion].append((column, slope))
-        generators = [v.generator for v in variations]
-        maps = [v.state for v in variations]
+        """Return the moments, and their derivatives of shape (moment, parameter)."""
+        values = np.zeros(self._moment_count)
+        slopes = np.zeros((self._moment_count, len(variations)))
         for done, group in enumerate(self._groups):
             report(done, len(self._groups))
-            duration = max(map(closing, group.values()))
-            slack = _SLACK * duration or 1.0
-            static = not engine.planner.driven
-            states = Snapshots(1, static, slack)
-            observables = Snapshots(-1, static, slack)
-            meetings = self._meetings(group, states, observables, slack) if any(generators) else {}
-            wholes = [observables.ask(legs, [0.0])[0] for legs in group.values()]
-            replaced = [
-                (row, column, observables.ask([*legs[:k], (slope, w), *legs[k + 1 :]], [0.0])[0])
-                for row, legs in group.items()
-                for k, (insertion, w) in enumerate(legs)
-                for column, slope in varied[insertion]
-            ]
-            (start,) = states.ask([], [0.0])
             rows = list(group)
-            observables.evolve(engine, engine.identity())
-            read = list(
-                dict.fromkeys(insertion for legs in group.values() for insertion, _ in legs)
-            )
-            read += [slope for insertion in read for _, slope in varied[insertion]]
-            # The observables show the light cone, of which a bound is several times too wide.
-            lead = max(_LEAD * duration, -math.log10(self._accuracy) / (engine.planner.rate or 1))
-            state = engine.initial(observables.samples(), read, min(lead, duration))
-            states.evolve(engine, state)
-
-            for state, met in meetings.items():
-                (chosen, snapshots) = zip(*met, strict=True)
-                weights = list(met.values())
-                found = _overlaps(engine, _vectors(snapshots), generators, state.time, state.vector)
-                np.add.at(slopes, list(chosen), np.array(weights)[:, None] * found)
-            ends = _vectors([*wholes, *(snapshot for *_, snapshot in replaced)])
-            plain = engine.overlaps(ends, [None], 0.0, start.vector)[:, 0]
-            values[rows] = plain[: len(rows)]
-            ends = ends[: len(rows)]
-            for (row, column, _), value in zip(replaced, plain[len(rows) :], strict=True):
-                slopes[row, column] += value
-            slopes[rows] += _overlaps(engine, ends, maps, 0.0, start.vector)
-            if self._setup.steady and any(generators):
-                slopes[rows] += self._past(engine, ends, generators)
+            moments = list(group.values())
+            run = _GroupDerivatives(engine, self._setup, moments, variations, self._accuracy)
+            values[rows], slopes[rows] = run.evaluate()
         return values, slopes
 
-    def _meetings(
-        self, group: dict[int, Legs], states: Snapshots, observables: Snapshots, slack: float
-    ) -> dict[Snapshot, dict[tuple[int, Snapshot], float]]:
-        """For each state, the weight with which it meets each moment's observables."""
-        nodes, weights, middles = self._rule(group)
-        meetings: dict[Snapshot, dict[tuple[int, Snapshot], float]] = defaultdict(dict)
-        for row, legs in group.items():
-            for acted in list(product((False, True), repeat=len(legs)))[:-1]:
-                before = list(compress(legs, acted))
-                after = [leg for leg, flag in zip(legs, acted, strict=True) if not flag]
-                inside = np.ones(len(nodes), dtype=bool)
-                # A filtered leg has not acted at its window's very edge, but a sharp one has.
-                for _, w in before:
-                    inside &= (middles if w.sharp else nodes - slack) > w.end - w.length
-                for _, w in after:
-                    inside &= (middles if w.sharp else nodes + slack) < w.end
-                if times := nodes[inside].tolist():
-                    pairs = states.ask(before, times), observables.ask(after, times)
-                    for weight, state, observable in zip(weights[inside], *pairs, strict=True):
-                        met = meetings[state]
-                        met[row, observable] = met.get((row, observable), 0.0) + weight
+
+def _group_by_detectors(moments: Sequence[Legs], stationary: bool) -> list[MomentGroup]:
+    """Group the moments that read a few connected detectors, and so see much the same sites.
+
+    A moment that vanishes is left out, and a stationary one is shifted to start at time 0.
+    """
+    groups: list[MomentGroup] = []
+    group_of: dict[frozenset[Insertion], MomentGroup] = {}
+    newest_detectors: frozenset[Insertion] = frozenset()
+    most_legs_first = sorted(enumerate(moments), key=lambda item: -len(item[1]))
+    for index, legs in most_legs_first:
+        detectors = frozenset(leg.insertion for leg in legs)
+        if detectors not in group_of:
+            joined = newest_detectors | detectors
+            if newest_detectors & detectors and len(joined) <= _DETECTORS_AT_ONCE:
+                newest_detectors = joined
+            else:
+                groups.append({})
+                newest_detectors = detectors
+            group_of[detectors] = groups[-1]
+            for detector in detectors:
+                group_of.setdefault(frozenset([detector]), groups[-1])
+        if not any(leg.function.empty for leg in legs):
+            shift = -support_start(legs) if stationary else 0.0
+            group_of[detectors][index] = [leg.shifted(shift) for leg in legs]
+    return [group for group in groups if group]
+
+
+class _VariedMoment(NamedTuple, Generic[V]):
+    """A moment in which one insertion is replaced by its derivative in one parameter."""
+
+    row: int
+    column: int
+    observable: Stop[V]
+
+
+class _GroupDerivatives(Generic[V]):
+    """The evolutions and overlaps for one group of moments."""
+
+    def __init__(
+        self,
+        engine: AncillaEngine[V],
+        setup: Setup,
+        moments: Sequence[Legs],
+        variations: Sequence[Variation],
+        accuracy: float,
+    ) -> None:
+        self._engine = engine
+        self._setup = setup
+        self._moments = moments
+        self._accuracy = accuracy
+        self._generator_slopes = [variation.generator for variation in variations]
+        self._state_slopes = [variation.state for variation in variations]
+        self._insertion_slopes: dict[Insertion, dict[int, Superoperator]] = defaultdict(dict)
+        for column, variation in enumerate(variations):
+            for index, slope in variation.insertions.items():
+                self._insertion_slopes[setup.signals[index].insertion][column] = slope
+        self._duration = max(support_end(legs) for legs in moments)
+        self._slack = RELATIVE_SLACK * self._duration if self._duration > 0 else 1.0
+        self._states = LegTree(engine, FORWARD, self._slack)
+        self._observables = LegTree(engine, BACKWARD, self._slack)
+
+    def evaluate(self) -> tuple[Array, Array]:
+        """Return the moments, and their derivatives of shape (moment, parameter)."""
+        engine = self._engine
+        generator_varies = any(self._generator_slopes)
+
+        # 1. Ask for all vectors, so that their evolutions can be shared.
+        meetings = self._meetings() if generator_varies else {}
+        whole_stops = [self._observable_at_start(legs) for legs in self._moments]
+        varied = list(self._varied_moments())
+        (start,) = self._states.stops([], [0.0])
+
+        # 2. Evolve them. The observables show which sites the state needs.
+        observables = self._observables.evolve(engine.identity())
+        states = self._states.evolve(self._initial_state(observables))
+
+        # 3. Integrate over ∂𝓛.
+        slopes = np.zeros((len(self._moments), len(self._generator_slopes)))
+        for stop, weights in meetings.items():
+            rows = [row for row, _ in weights]
+            partners = [observables[partner] for _, partner in weights]
+            found = _overlaps(engine, partners, self._generator_slopes, stop.time, states[stop])
+            np.add.at(slopes, rows, np.array(list(weights.values()))[:, None] * found)
+
+        # 4. Close the moments themselves, and those with a ∂C, on the initial state.
+        wholes = [observables[stop] for stop in whole_stops]
+        with_slope = [observables[moment.observable] for moment in varied]
+        traces = engine.overlaps([*wholes, *with_slope], [None], 0.0, states[start])[:, 0]
+        values, varied_values = np.split(traces, [len(wholes)])
+        for moment, value in zip(varied, varied_values, strict=True):
+            slopes[moment.row, moment.column] += value
+
+        # 5. Add the state's own derivative.
+        slopes += _overlaps(engine, wholes, self._state_slopes, 0.0, states[start])
+        if self._setup.steady and generator_varies:
+            stages = _past(engine, self._setup, wholes, self._generator_slopes, self._accuracy)
+            tail = until_settled(stages)
+            if not tail.settled:
+                raise SlowTail
+            slopes += tail.value
+        return values, slopes
+
+    def _observable_at_start(self, legs: Legs) -> Stop[V]:
+        return self._observables.stops(legs, [0.0])[0]
+
+    def _varied_moments(self) -> Iterator[_VariedMoment[V]]:
+        for row, legs in enumerate(self._moments):
+            for index, leg in enumerate(legs):
+                for column, slope in self._insertion_slopes[leg.insertion].items():
+                    varied_legs = list(legs)
+                    varied_legs[index] = TraceLeg(slope, leg.function)
+                    yield _VariedMoment(row, column, self._observable_at_start(varied_legs))
+
+    def _initial_state(self, observables: dict[Stop[V], V]) -> V:
+        """Return the state on the observables' light cone, which a bound would far overrate."""
+        detectors = dict.fromkeys(leg.insertion for legs in self._moments for leg in legs)
+        insertions = list(detectors)
+        for detector in detectors:
+            insertions += self._insertion_slopes[detector].values()
+        rate = self._engine.planner.rate if self._engine.planner.rate > 0 else 1.0
+        digits = -math.log10(self._accuracy)
+        margin = max(_LIGHT_CONE_MARGIN * self._duration, digits / rate)
+        samples = [observables[stop] for stop in self._observables.sample_stops()]
+        return self._engine.initial(samples, insertions, min(margin, self._duration))
+
+    def _meetings(self) -> dict[Stop[V], dict[tuple[int, Stop[V]], float]]:
+        """Return, for each state, its quadrature weight with each (moment, observable)."""
+        rule = rule_for_moments(self._setup, self._moments, self._accuracy)
+        meetings: dict[Stop[V], dict[tuple[int, Stop[V]], float]] = {}
+        for row, legs in enumerate(self._moments):
+            for before, after in _divisions(legs):
+                between = _nodes_between(rule, before, after, self._slack)
+                if not between.any():
+                    continue
+                times = rule.nodes[between].tolist()
+                states = self._states.stops(before, times)
+                observables = self._observables.stops(after, times)
+                weights = rule.weights[between]
+                for state, observable, weight in zip(states, observables, weights, strict=True):
+                    partners = meetings.setdefault(state, defaultdict(float))
+                    partners[row, observable] += weight
         return meetings
 
-    def _rule(self, group: dict[int, Legs]) -> Array:
-        """Nodes, weights and their piece's middle, on pieces in which all integrands are smooth."""
-        windows = {(w.end, w.key): w for legs in group.values() for _, w in legs}.values()
-        edges = np.unique(np.concatenate([[0], *(w.end + w.breaks for w in windows)]))
-        edges = edges[np.diff(edges, prepend=-np.inf) > _SLACK * edges[-1]]
-        varying = [window for window in windows if window.degree or window.decay]
-        rules = [np.zeros((3, 0))]
-        for piece in pairwise(edges.tolist()):
-            ages = ((w, sum(piece) / 2 - w.end) for w in varying)
-            own = max((w.rate_at(x) for w, x in ages if -w.length < x < 0), default=0.0)
-            for start, stop, rate in self._setup.timeline.stretches(*piece):
-                rules.append(self._panels(start, stop, rate + own))
-        return np.hstack(rules)
 
-    def _panels(self, start: float, stop: float, rate: float) -> Array:
-        """A rule of the degree that its error term asks for at this rate."""
-        panels = max(1, math.ceil(rate * (stop - start) / _LONGEST_PANEL))
-        quarter = _FREQUENCY * rate * (stop - start) / panels / 4
-        edges = np.linspace(start, stop, panels + 1)
-        degree = (
-            next(n for n in count(4, 2) if 2 * quarter**n / math.factorial(n) <= self._accuracy) - 2
-        )
-        # Nodes on the edges save steps, but a drive may jump there.
-        if self._setup.generator.driven:
-            nodes, weights = gauss_rule(edges, degree)
-        else:
-            nodes, weights = clenshaw_curtis_rule(edges, degree)
-        return np.array([nodes.ravel(), weights.ravel(), np.full(nodes.size, (start + stop) / 2)])
-
-    def _past(
-        self, engine: AnyEngine, observables: list[Any], slopes: Sequence[Insertion]
-    ) -> Array:
-        """The observables on the steady state's derivatives."""
-        state = engine.initial(None, [], 0.0)
-        rate = engine.planner.rate
-        width = _LONGEST_PANEL / rate
-        least = relaxation_time(self._setup.generator) / 5
-        nodes, weights, _ = self._panels(0, width, rate)
-        total = np.zeros((len(observables), len(slopes)))
-        sizes = list[float]()
-        while len(sizes) * _LONGEST_PANEL < _LONGEST_TAIL:
-            moved = [list(engine.propagate(o, 0.0, (-nodes).tolist())) for o in observables]
-            observables = [vectors[-1] for vectors in moved]
-            found = _overlaps(engine, [v for vectors in moved for v in vectors], slopes, 0.0, state)
-            found = found.reshape(len(moved), len(nodes), -1)
-            total += weights @ found
-            sizes.append(float((weights @ np.abs(found)).max()))
-            # What is left is at most about what the last quarter of the time has added.
-            left = sum(sizes[3 * len(sizes) // 4 :])
-            if len(sizes) * width >= least and left <= self._accuracy * max(sum(sizes), 1e-6):
-                return total
-        raise SlowTail
+def _divisions(legs: Legs) -> Iterator[tuple[Legs, Legs]]:
+    """Yield each way to give some legs to the state, and at least one to the observable."""
+    for on_state in product((False, True), repeat=len(legs)):
+        if not all(on_state):
+            on_observable = [not flag for flag in on_state]
+            yield list(compress(legs, on_state)), list(compress(legs, on_observable))
 
 
-def _vectors(snapshots: Sequence[Snapshot]) -> list[Any]:
-    return [snapshot.vector for snapshot in snapshots]
+def _nodes_between(rule: TimeRule, before: Legs, after: Legs, slack: float) -> Array:
+    """Tell at which nodes the legs `before` can have acted, and those `after` can still act."""
+    between = np.ones(len(rule.nodes), dtype=bool)
+    # A filtered leg has not acted at the very edge of its support, but a sharp one has.
+    for _, function in before:
+        times = rule.middles if function.sharp else rule.nodes - slack
+        between &= times > function.start
+    for _, function in after:
+        times = rule.middles if function.sharp else rule.nodes + slack
+        between &= times < function.end
+    return between
+
+
+def _past(
+    engine: Engine[V],
+    setup: Setup,
+    observables: list[V],
+    slopes: Sequence[Derivative],
+    accuracy: float,
+) -> Iterator[Stage[Array]]:
+    """Integrate ⟨observable| exp(s𝓛) ∂𝓛 |ρ⟩ over s > 0, and yield the sum after each panel."""
+    state = engine.initial(None, [], 0.0)
+    width = LONGEST_PANEL / engine.planner.rate
+    rule = rule_for_piece(0, width, engine.planner.rate, accuracy, driven=False)
+    times = (-rule.nodes).tolist()
+    lifetime = relaxation_time(setup.generator) / _LIFETIMES_PER_RELAXATION
+    total = np.zeros((len(observables), len(slopes)))
+    panel_sizes = []
+    for panel_count in range(1, math.ceil(_LONGEST_TAIL / LONGEST_PANEL) + 1):
+        at_nodes = [list(engine.propagate(observable, 0.0, times)) for observable in observables]
+        observables = [vectors[-1] for vectors in at_nodes]
+        all_vectors = [vector for vectors in at_nodes for vector in vectors]
+        integrand = _overlaps(engine, all_vectors, slopes, 0.0, state)
+        integrand = integrand.reshape(len(observables), len(times), -1)
+        total = total + rule.weights @ integrand
+        panel_sizes.append(float((rule.weights @ np.abs(integrand)).max()))
+
+        last_quarter = panel_sizes[3 * panel_count // 4 :]
+        remaining = remaining_change(sum(last_quarter), len(last_quarter) * width, lifetime)
+        if panel_count * width < _FEWEST_LIFETIMES * lifetime:
+            remaining = math.inf
+        yield Stage(total, remaining, accuracy * max(sum(panel_sizes), _SMALLEST_TAIL))
 
 
 def _overlaps(
-    engine: AnyEngine, observables: list[Any], slopes: Sequence[Insertion], time: float, state: Any
+    engine: Engine[V], observables: list[V], slopes: Sequence[Derivative], time: float, state: V
 ) -> Array:
-    """`Engine.overlaps`, with None standing for zero."""
+    """Return ⟨observable| slope |state⟩, of shape (observable, slope)."""
     found = np.zeros((len(observables), len(slopes)))
-    given = [s is not None for s in slopes]
-    if any(given):
-        found[:, given] = engine.overlaps(observables, list(compress(slopes, given)), time, state)
+    columns = [column for column, slope in enumerate(slopes) if slope is not None]
+    if columns:
+        nonzero = [slopes[column] for column in columns]
+        found[:, columns] = engine.overlaps(observables, nonzero, time, state)
     return found

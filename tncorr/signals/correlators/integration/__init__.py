@@ -1,0 +1,1 @@
+"""One or two filtered legs, as integrals over a table of sharp correlators."""
