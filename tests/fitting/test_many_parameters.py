@@ -105,3 +105,16 @@ def test_a_fit_of_many_parameters_stays_legible():
         "J",
     ]
     pyplot.close("all")
+
+
+def test_a_fit_prints_into_a_file_in_the_encoding_of_windows(tmp_path):
+    data = tc.Measured([[("z", [1, 2])]], [0.0, 1.0], 1.0)
+    values = {"J": np.ones(20), "rate": 1e-12}
+    errors = {"J": np.full(20, np.inf), "rate": 1e-13}
+    best = tc.Fit(values, errors, np.eye(21), 2.5, 1, 0.1, False, ("J[0]",), data, data.values)
+    path = tmp_path / "fit.txt"
+    with path.open("w", encoding="cp1252") as file:
+        print(best, file=file)
+    lines = path.read_text(encoding="cp1252").splitlines()
+    assert lines[0] == "Fit(chi2 = 2.5 for 1 degree of freedom, not converged)"
+    assert lines[-1] == "  rate  = 1.00e-12 ± 1.0e-13"

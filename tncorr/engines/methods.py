@@ -1,6 +1,6 @@
 """The user's choice of engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tncorr.common import checks
 
@@ -12,6 +12,17 @@ class Exact:
     >>> Exact()
     Exact()
     """
+
+    @property
+    def _truncates(self) -> bool:
+        """Tell whether runs drop small parts, so that their values jump as the model changes."""
+        return False
+
+    def _with_defaults(
+        self, *, dt: float | None = None, cutoff: float | None = None, order: int | None = None
+    ) -> "Exact":
+        """Return the method with these settings, where it has them and the user left them open."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,20 @@ class Trotter:
             raise ValueError(f"order must be 2, 4 or None, not {self.order!r}")
         object.__setattr__(self, "max_bond", checks.integer(self.max_bond, "max_bond", minimum=1))
 
+    @property
+    def _truncates(self) -> bool:
+        return True
+
+    def _with_defaults(
+        self, *, dt: float | None = None, cutoff: float | None = None, order: int | None = None
+    ) -> "Trotter":
+        return replace(
+            self,
+            dt=dt if self.dt is None else self.dt,
+            cutoff=cutoff if self.cutoff is None else self.cutoff,
+            order=order if self.order is None else self.order,
+        )
+
 
 Method = Exact | Trotter
 
@@ -55,3 +80,9 @@ def as_method(value: object) -> Method | None:
     if value is None or isinstance(value, Method):
         return value
     raise TypeError(f"method must be Exact(), Trotter() or None, not {value!r:.60}")
+
+
+def method_named(name: str) -> Method:
+    """Return the method, with nothing fixed, that selects the solver of this `Controls.name`."""
+    methods: dict[str, Method] = {"Exact": Exact(), "Trotter": Trotter()}
+    return methods[name]

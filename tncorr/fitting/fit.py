@@ -18,7 +18,7 @@ from tncorr.fitting.search import minimise
 from tncorr.records.estimation.measured import Measured
 
 _ATTEMPTS = 3
-"""Each further one has a more accurate theory, or more accurate derivatives."""
+"""Each further search has a more accurate theory, or more accurate derivatives."""
 
 
 def fit(
@@ -32,7 +32,7 @@ def fit(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """The parameters θ that minimise χ² = (K(θ) − y)ᵀ C⁻¹ (K(θ) − y).
+    """Find the parameters θ that minimise χ² = (K(θ) − y)ᵀ C⁻¹ (K(θ) − y).
 
     y and C are the data's values and covariance, and K is `correlator` for the same legs, filters
     and flags. Equal-point terms are included, so efficiencies can be fitted. The theory's
@@ -62,7 +62,7 @@ def fit(
     ...     return tc.Model(1, detectors={"n": detector}), tc.product_state("0")
     >>> data = tc.Measured([[("n", [0.0, 1.0, 2.0])]], [0.50, 0.30, 0.18], error=0.01)
     >>> tc.fit(build, data, guess={"rate": 1.0}, bounds={"rate": (0, None)})
-    Fit(χ² = 0.253 for 2 degrees of freedom)
+    Fit(chi2 = 0.253 for 2 degrees of freedom)
       rate = 0.4991 ± 0.0096
     """
     if not callable(build):
@@ -73,20 +73,32 @@ def fit(
         )
     parameters = Parameters.checked(guess, bounds)
     max_iterations = checks.integer(max_iterations, "max_iterations", minimum=1)
+    method = as_method(method)
+    executor = as_executor(executor)
     with one_blas_thread(), Progress(progress) as bar:
-        objective = Objective(
-            build, data, parameters, as_method(method), as_executor(executor), bar
-        )
-        if objective.weighting.rank < len(point := parameters.guess):
+        objective = Objective(build, data, parameters, method, executor, bar)
+        if objective.weighting.rank < len(parameters.guess):
             raise ValueError(
                 f"the data have {objective.weighting.rank} independent values, which cannot "
-                f"determine {len(point)} parameters: add times or requests"
+                f"determine {len(parameters.guess)} parameters: add times or requests"
             )
-        for _ in range(_ATTEMPTS):
-            minimum = minimise(objective, point, max_iterations)
-            assessment = Assessment(objective, minimum)
-            point = minimum.point
-            max_iterations = minimum.iterations_left
-            if not (max_iterations and objective.tighten(*assessment.too_rough)):
-                break
-    return assessment.announced(data)
+        assessment = _search_until_accurate(objective, max_iterations)
+    return assessment.announce(data)
+
+
+def _search_until_accurate(objective: Objective, iterations: int) -> Assessment:
+    """Search, and go on from the minimum while numerical errors are seen to matter there."""
+    point = objective.parameters.guess
+    for _ in range(_ATTEMPTS):
+        minimum = minimise(objective, point, iterations)
+        assessment = Assessment(objective, minimum)
+        point = minimum.point
+        iterations = minimum.iterations_left
+        if iterations == 0:
+            break
+        has_tightened = objective.tighten(
+            theory=assessment.needs_better_theory, derivatives=assessment.needs_better_derivatives
+        )
+        if not has_tightened:
+            break
+    return assessment

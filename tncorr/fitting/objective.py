@@ -16,29 +16,29 @@ from tncorr.common.arrays import Array
 from tncorr.common.executors import Executor, run_all
 from tncorr.common.progress import Progress
 from tncorr.dynamics.steady import deferring
-from tncorr.engines.methods import Exact, Method, Trotter
+from tncorr.engines.methods import Method
 from tncorr.fitting.adjoint_columns import AdjointColumns
-from tncorr.fitting.parameters import Parameters, labels
-from tncorr.fitting.prediction import Build, Prediction, Theory, attempted, built
+from tncorr.fitting.differences import DifferenceColumns
+from tncorr.fitting.parameters import Parameters
+from tncorr.fitting.prediction import Build, Prediction, Theory, attempt, call_build
 from tncorr.fitting.weighting import Weighting
 from tncorr.records.estimation.measured import Measured
 
-_NUMERICAL_SHARE = 0.1
-"""The norm aimed at for the weighted numerical error, which moves no parameter by more σ."""
 COHERENT_ENTRIES = 25
+"""The numerical errors of up to so many entries may all pull a parameter the same way."""
+_NUMERICAL_SHARE = 0.1
+"""The weighted numerical error aims at this norm, and then moves no parameter by more σ."""
 _ENTRY_SHARE = 0.08
-"""With more entries their errors seldom all pull one way, so each may have this part of its own.
+"""Among many entries, each may have a numerical error of this share of its measured one.
 The assessment then checks what they do to the parameters."""
 _FIXED_SHARE = 0.3
-"""The same for the runs at fixed settings."""
-_RELATIVE_STEP = 0.01
-_MOST_BENDING = 0.05
-"""The second difference over the first, beyond which a step is too long."""
+"""A run at fixed settings may differ from the controlled one by this weighted norm."""
+_FIXING_ATTEMPTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One evaluation, complete enough to be sent to a worker."""
+    """One evaluation of the theory, complete enough to be sent to a worker."""
 
     build: Build
     theory: Theory
@@ -47,14 +47,21 @@ class Trial:
     rough: bool = False
 
     def predict(self) -> Prediction:
-        return self.theory.predict(*built(self.build, self.parameters), self.method, self.rough)
+        model, state = call_build(self.build, self.parameters)
+        return self.theory.predict(model, state, self.method, self.rough)
 
     def attempt(self) -> Prediction | str:
-        return attempted(self.predict, self.parameters)
+        """Return the prediction, or the reason why there is no model."""
+        return attempt(self.predict, self.parameters)
 
 
 class Objective:
-    """The function that the search minimises."""
+    """The function that the search minimises.
+
+    Attributes:
+        refusal: Why there was no model, the last time that some parameters had none.
+        truncated: Whether the runs truncate, so that χ² is slightly noisy.
+    """
 
     def __init__(
         self,
@@ -65,152 +72,139 @@ class Objective:
         executor: Executor | None,
         bar: Progress,
     ) -> None:
-        real, matrix = data._real_form()
+        real_data, matrix = data._real_form()
         self.parameters = parameters
-        self.weighting = Weighting(real)
-        self.refusal = ""
-        """Why the last set of parameters that had no model had none."""
-        entries = len(real.values)
-        share = _NUMERICAL_SHARE / np.sqrt(entries) if entries <= COHERENT_ENTRIES else _ENTRY_SHARE
-        allowed = share * self.weighting.resolution
-        self.theory = Theory(data, allowed, matrix)
+        self.weighting = Weighting(real_data)
+        self.theory = Theory(data, _allowed_errors(self.weighting), matrix)
         self.bar = bar
-        self._controlled = Trial(build, self.theory, method, {})
-        self._exploring = self._controlled
-        self._fixed: Trial | None = None
-        self._measured = real.values
-        self._executor = executor
-        self._offset = np.zeros(self.weighting.rank)
-        self._anchor = (b"", real.values)
-        self._fractions = np.full(len(parameters.guess), _RELATIVE_STEP)
-        self._adjoint: AdjointColumns | None = None
+        self.refusal = ""
         self.truncated = False
+        self._build = build
+        self._executor = executor
+        self._measured = real_data.values
+        self._differences = DifferenceColumns(self)
+        self._adjoint: AdjointColumns | None = None
+        self._controlled = Trial(build, self.theory, method, {})
+
+        # These describe the present search, and `anchor` sets them.
+        self._searching = self._controlled
+        self._has_fixed_settings = False
+        self._offset = np.zeros(self.weighting.rank)
+        self._anchor_point = np.zeros(0)
+        self._anchor_values = np.zeros(0)
 
     def predict(self, point: Array) -> Prediction:
-        """The theory under error control."""
-        return replace(self._controlled, parameters=self.parameters.named(point)).predict()
+        """Evaluate the theory under error control."""
+        return self._at(self._controlled, point).predict()
 
     def has_model(self, point: Array) -> bool:
         named = self.parameters.named(point)
         with deferring():
-            return not isinstance(attempted(lambda: self._controlled.build(**named), named), str)
+            outcome = attempt(lambda: self._build(**named), named)
+        return not isinstance(outcome, str)
 
     def tighten(self, theory: bool, derivatives: bool) -> bool:
-        """Aim higher in either from now on, and tell whether that changes anything."""
-        self.theory.allowed = self.theory.allowed / (4 if theory else 1)
-        if derivatives and self._adjoint and self._adjoint.served.any():
+        """Make the theory or the derivatives more accurate, and tell whether either has changed."""
+        if theory:
+            self.theory.allowed = self.theory.allowed / 4
+        if derivatives and self._adjoint is not None and self._adjoint.served.any():
             self._adjoint.accuracy /= 10
             return True
         return theory
 
     def weighted(self, values: Array) -> Array:
+        """Return the weighted residuals of some values of the theory."""
         return self.weighting(values - self._measured)
 
     def anchor(self, point: Array, prediction: Prediction) -> None:
         """Start a search from the error-controlled prediction at this point."""
-        self._fixed = None
+        self._has_fixed_settings = False
         self._offset = np.zeros(self.weighting.rank)
-        self._anchor = point.tobytes(), prediction.values
-        self.truncated = prediction.stats["engine"] != "Exact"
+        self._anchor_point = point.copy()
+        self._anchor_values = prediction.values
+        self.truncated = prediction.method._truncates
+
         # A run that passed at once had a good reference run, which then serves the first search.
-        rough = self.truncated and self._adjoint is None and prediction.stats["runs"] == 2
-        self._exploring = replace(self._controlled, rough=rough)
+        is_first_search = self._adjoint is None
+        passed_at_once = prediction.stats["runs"] == 2
+        rough = self.truncated and is_first_search and passed_at_once
+        self._searching = replace(self._controlled, rough=rough)
+
         if self._adjoint is None:
-            build = self._controlled.build
-            method = self._controlled.method
-            method = method or (Trotter() if self.truncated else Exact())
-            self._adjoint = AdjointColumns(build, self.theory, self.parameters, method, self.bar)
+            self._adjoint = AdjointColumns(
+                self._build, self.theory, self.parameters, prediction.method, self.bar
+            )
         self._adjoint.prepare(self.parameters, point)
         if not self._adjoint.served.all():
-            self._fix(point, prediction)
-
-    def _fix(self, point: Array, prediction: Prediction) -> None:
-        """Fix settings that reproduce the error-controlled prediction at this point."""
-        if prediction.stats["engine"] == "Exact":
-            self._fixed = replace(self._controlled, method=Exact())
-            return
-        given = self._controlled.method
-        given = given if isinstance(given, Trotter) else Trotter()
-        dt = 1.001 * prediction.stats["step"] or 1.0
-        cutoff = prediction.atol
-        many = max(1, self.weighting.rank / COHERENT_ENTRIES) ** 0.5
-        for _ in range(5):
-            method = replace(
-                given, dt=given.dt or dt, cutoff=cutoff if given.cutoff is None else given.cutoff
-            )
-            self._fixed = replace(self._controlled, method=method)
-            values = replace(self._fixed, parameters=self.parameters.named(point)).predict().values
-            self._offset = self.weighting(prediction.values - values)
-            if np.linalg.norm(self._offset) <= _FIXED_SHARE * many:
-                return
-            dt = 0.8 * dt
-            cutoff = cutoff / 4
+            self._fix_settings(point, prediction)
 
     def residuals(self, points: Sequence[Array]) -> list[Array]:
-        """At fixed settings if there are any; NaN where there is no model."""
-        if not self._fixed and [point.tobytes() for point in points] == [self._anchor[0]]:
-            return [self.weighted(self._anchor[1])]
-        trial = self._fixed or self._exploring
-        found = list[Array]()
-        trials = [replace(trial, parameters=self.parameters.named(point)) for point in points]
-        for outcome in run_all(self._executor if len(trials) > 1 else None, Trial.attempt, trials):
-            self.bar.report("evaluating", len(found), len(trials))
+        """Return the search's weighted residuals at each point, or NaN where there is no model."""
+        at_anchor = len(points) == 1 and np.array_equal(points[0], self._anchor_point)
+        if at_anchor and not self._has_fixed_settings:
+            return [self.weighted(self._anchor_values)]
+        trials = [self._at(self._searching, point) for point in points]
+        executor = self._executor if len(trials) > 1 else None
+        found = []
+        for done, outcome in enumerate(run_all(executor, Trial.attempt, trials)):
+            self.bar.report("evaluating", done, len(trials))
             if isinstance(outcome, str):
                 self.refusal = outcome
-            values = np.nan * self._measured if isinstance(outcome, str) else outcome.values
-            found.append(self.weighted(values) + self._offset)
+                found.append(np.full(self.weighting.rank, np.nan))
+            else:
+                found.append(self.weighted(outcome.values) + self._offset)
         return found
 
     def jacobian(self, point: Array, centre: Array, reference: bool = False) -> Array:
-        """The reference is a rougher one, whose difference shows the error of both."""
-        assert self._adjoint
+        """Differentiate the residuals, whose values at the point are `centre`.
+
+        The reference is a rougher Jacobian, whose difference shows the error of both.
+        """
+        assert self._adjoint is not None
         jacobian = np.empty((len(centre), len(point)))
-        if (found := self._adjoint(self.parameters, point, reference)) is not None:
-            jacobian[:, self._adjoint.served] = self.weighting(found)
-        if not len(pending := np.flatnonzero(~self._adjoint.served)):
+        derivatives = self._adjoint(self.parameters, point, reference)
+        if derivatives is not None:
+            jacobian[:, self._adjoint.served] = self.weighting(derivatives)
+
+        others = np.flatnonzero(~self._adjoint.served)
+        if len(others) == 0:
             return jacobian
-        if not self._fixed:
-            self._fix(point, self.predict(point))
+        if not self._has_fixed_settings:
+            self._fix_settings(point, self.predict(point))
         if reference:
-            # Half the steps show both noise and curvature.
-            jacobian[:, pending] = self._differences(point, centre, pending, 0.5)[0]
-            return jacobian
-        # Steps as long as the curvature allows drown the noise.
-        for remaining in reversed(range(4)):
-            jacobian[:, pending], change, bending = self._differences(point, centre, pending, 1)
-            shorten = (bending > _MOST_BENDING * change) & (change > 1)
-            lengthen = (change + bending < 0.01) & (self._fractions[pending] < 0.2)
-            if not remaining or not (shorten | lengthen).any():
-                break
-            self._fractions[pending] *= np.where(shorten, 0.2, np.where(lengthen, 5, 1))
-            pending = pending[shorten | lengthen]
+            jacobian[:, others] = self._differences.with_half_steps(point, centre, others)
+        else:
+            jacobian[:, others] = self._differences.adapted(point, centre, others)
         return jacobian
 
-    def _differences(
-        self, point: Array, centre: Array, which: Array, factor: float
-    ) -> tuple[Array, Array, Array]:
-        """Some columns of the Jacobian, and the norms of their first and second differences."""
-        low = self.parameters.low
-        high = self.parameters.high
-        steps = factor * self._fractions * self.parameters.sizes(point)
-        moves = np.diag(steps)
-        found = {}
-        # Central if possible, and otherwise to one side. All are of second order.
-        for stencil in ((-1, 1), (1, 2), (-1, -2)):
-            fits = [
-                k
-                for k in which
-                if k not in found
-                and all(low[k] < point[k] + shift * steps[k] < high[k] for shift in stencil)
-            ]
-            values = self.residuals([point + shift * moves[k] for k in fits for shift in stencil])
-            for k, near, far in zip(fits, values[::2], values[1::2], strict=True):
-                if np.isfinite(near + far).all():
-                    design = np.array([[shift, shift**2 / 2] for shift in stencil])
-                    found[k] = np.linalg.solve(design, np.stack([near, far]) - centre)
-        if missing := [labels(self.parameters.shapes)[k] for k in which if k not in found]:
-            raise ValueError(
-                f"build fails on both sides of the present value of {missing}: {self.refusal}"
-            )
-        first, second = np.stack([found[k] for k in which], axis=2)
-        return first / steps[which], np.linalg.norm(first, axis=0), np.linalg.norm(second, axis=0)
+    def _at(self, trial: Trial, point: Array) -> Trial:
+        return replace(trial, parameters=self.parameters.named(point))
+
+    def _fix_settings(self, point: Array, prediction: Prediction) -> None:
+        """Search with settings that reproduce the error-controlled prediction at this point."""
+        self._has_fixed_settings = True
+        self._searching = replace(self._controlled, method=prediction.method)
+        if not prediction.method._truncates:
+            return
+        # The margin keeps rounding from adding a step. If nothing was evolved, any step will do.
+        step = prediction.stats["step"]
+        dt = 1.001 * step if step > 0 else 1.0
+        cutoff = prediction.atol
+        allowed = _FIXED_SHARE * max(1, self.weighting.rank / COHERENT_ENTRIES) ** 0.5
+        for _ in range(_FIXING_ATTEMPTS):
+            method = prediction.method._with_defaults(dt=dt, cutoff=cutoff)
+            self._searching = replace(self._controlled, method=method)
+            values = self._at(self._searching, point).predict().values
+            self._offset = self.weighting(prediction.values - values)
+            if np.linalg.norm(self._offset) <= allowed:
+                return
+            dt *= 0.8
+            cutoff /= 4
+
+
+def _allowed_errors(weighting: Weighting) -> Array:
+    """Return the numerical error that each entry of the theory may have."""
+    entry_count = len(weighting.resolution)
+    if entry_count > COHERENT_ENTRIES:
+        return _ENTRY_SHARE * weighting.resolution
+    return np.asarray(_NUMERICAL_SHARE / np.sqrt(entry_count) * weighting.resolution)

@@ -13,7 +13,7 @@ _MOST_LISTED = 10
 
 
 class Parameters(NamedTuple):
-    """All but `shapes` are flat, with one entry for each number that is fitted."""
+    """The numbers that are fitted. The arrays are flat, and so is a point."""
 
     shapes: dict[str, tuple[int, ...]]
     guess: Array
@@ -22,79 +22,98 @@ class Parameters(NamedTuple):
 
     @classmethod
     def checked(cls, guess: Any, bounds: Any) -> "Parameters":
-        if (
-            not isinstance(guess, Mapping)
-            or not guess
-            or not all(isinstance(k, str) for k in guess)
-        ):
+        """Check and flatten the arguments of `fit`."""
+        has_names = isinstance(guess, Mapping) and all(isinstance(name, str) for name in guess)
+        if not has_names or not guess:
             raise TypeError('guess must map names to first values, as in {"rate": 0.5}')
-        bounds = {} if bounds is None else bounds
+        if bounds is None:
+            bounds = {}
         if not isinstance(bounds, Mapping):
             raise TypeError('bounds must map names to (low, high), as in {"rate": (0, None)}')
-        if unknown := [name for name in bounds if name not in guess]:
+        unknown = [name for name in bounds if name not in guess]
+        if unknown:
             raise ValueError(f"bounds names {unknown}, but guess has only {list(guess)}")
-        rows = {k: _rows(k, value, bounds.get(k, (None, None))) for k, value in guess.items()}
-        shapes = {name: part.shape[1:] for name, part in rows.items()}
-        return cls(shapes, *np.hstack([part.reshape(3, -1) for part in rows.values()]))
+        parts = [
+            _checked_parameter(name, value, bounds.get(name, (None, None)))
+            for name, value in guess.items()
+        ]
+        return cls(
+            shapes={name: part.shapes[name] for name, part in zip(guess, parts, strict=True)},
+            guess=np.concatenate([part.guess for part in parts]),
+            low=np.concatenate([part.low for part in parts]),
+            high=np.concatenate([part.high for part in parts]),
+        )
 
     def sizes(self, point: Array) -> Array:
-        """The natural size of each parameter. A guess of zero leaves that to its bounds, or 1."""
+        """Return each parameter's natural size. A guess of zero leaves that to its bounds, or 1."""
         widths = self.high - self.low
-        first = np.where(self.guess, np.abs(self.guess), np.where(np.isfinite(widths), widths, 1))
-        return np.asarray(np.minimum(np.maximum(first, np.abs(point)), widths))
+        without_guess = np.where(np.isfinite(widths), widths, 1)
+        at_start = np.where(self.guess != 0, np.abs(self.guess), without_guess)
+        return np.asarray(np.minimum(np.maximum(at_start, np.abs(point)), widths))
 
     def named(self, point: Array) -> dict[str, Any]:
-        """Floats and new arrays, as in the guess."""
-        parts = np.split(point.copy(), np.cumsum(list(map(math.prod, self.shapes.values())))[:-1])
-        return {
-            name: part.reshape(shape) if shape else part.item()
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        """Turn a point into floats and new arrays, under the names and shapes of the guess."""
+        named = {}
+        first = 0
+        for name, shape in self.shapes.items():
+            part = point[first : first + math.prod(shape)]
+            named[name] = part.reshape(shape).copy() if shape else part.item()
+            first += len(part)
+        return named
 
     def among(self, chosen: Array) -> tuple[str, ...]:
+        """Return the labels of the numbers that a mask selects."""
         names = labels(self.shapes)
         return tuple(names[index] for index in np.flatnonzero(chosen))
 
 
 def labels(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    """One for each number, such as `rate` or `J[3]`."""
+    """Return a label for each number, such as `rate` or `J[3]`."""
     return [
-        name + str(list(index)) * bool(shape)
+        f"{name}{list(index)}" if shape else name
         for name, shape in shapes.items()
         for index in np.ndindex(shape)
     ]
 
 
 def listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
+    """Join names for a message, and only count those that are too many."""
+    text = ", ".join(names[:_MOST_LISTED])
+    if len(names) > _MOST_LISTED:
+        text += f" and {len(names) - _MOST_LISTED} more"
+    return text
 
 
-def _rows(name: str, value: Any, limits: Any) -> Array:
-    """The first values, the lower bounds and the upper ones."""
+def _checked_parameter(name: str, value: Any, limits: Any) -> Parameters:
+    """Check the guess and the bounds of one name."""
+    guess_label = f"guess[{name!r}]"
+    bounds_label = f"bounds[{name!r}]"
     check = checks.real_number if np.isscalar(value) else checks.real_array
-    first = np.asarray(check(value, f"guess[{name!r}]"))
-    label = f"bounds[{name!r}]"
-    if not first.size:
-        raise ValueError(f"guess[{name!r}] is empty")
+    guess = np.asarray(check(value, guess_label))
+    if guess.size == 0:
+        raise ValueError(f"{guess_label} is empty")
     if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
-        raise TypeError(f"{label} must be (low, high), with None for no limit, not {limits!r}")
-    rows = np.array([first, first - math.inf, first + math.inf])
-    for row, limit in enumerate(limits, 1):
-        if limit is not None and not np.all(np.asarray(limit) == rows[row].flat[0]):
-            limit = checks.real_array(limit, label)
-            if limit.shape not in ((), first.shape):
-                raise ValueError(
-                    f"{label} has the shape {limit.shape}, and the guess {first.shape}"
-                )
-            rows[row] = limit
-    for entry, (start, low, high) in zip(
-        labels({"": first.shape}), rows.reshape(3, -1).T, strict=True
-    ):
+        raise TypeError(
+            f"{bounds_label} must be (low, high), with None for no limit, not {limits!r}"
+        )
+    lows = _checked_bound(limits[0], -math.inf, guess.shape, bounds_label)
+    highs = _checked_bound(limits[1], math.inf, guess.shape, bounds_label)
+    entries = labels({guess_label: guess.shape})
+    for entry, start, low, high in zip(entries, guess.ravel(), lows, highs, strict=True):
         if low >= high:
-            raise ValueError(f"{label} is empty: to hold a parameter fixed, set it inside build")
-        if not low <= start <= high:
             raise ValueError(
-                f"guess[{name!r}]{entry} = {start:g} lies outside its bounds ({low:g}, {high:g})"
+                f"{bounds_label} is empty: to hold a parameter fixed, set it inside build"
             )
-    return rows
+        if not low <= start <= high:
+            raise ValueError(f"{entry} = {start:g} lies outside its bounds ({low:g}, {high:g})")
+    return Parameters({name: guess.shape}, guess.ravel(), lows, highs)
+
+
+def _checked_bound(bound: Any, no_limit: float, shape: tuple[int, ...], label: str) -> Array:
+    """Return a flat bound for a parameter of this shape. `no_limit` is an infinity."""
+    if bound is None or np.all(np.asarray(bound) == no_limit):
+        return np.full(math.prod(shape), no_limit)
+    values = checks.real_array(bound, label)
+    if values.shape not in ((), shape):
+        raise ValueError(f"{label} has the shape {values.shape}, and the guess {shape}")
+    return np.broadcast_to(values, shape).ravel()

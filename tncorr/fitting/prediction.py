@@ -1,9 +1,10 @@
 """The theory for all the entries of some data, in one run with shared evolutions."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,8 +14,8 @@ from tncorr.accuracy.tolerance import Estimate, Outcome, Tolerance
 from tncorr.common.arrays import Array
 from tncorr.common.progress import Progress
 from tncorr.engines.errors import UNKNOWN
-from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Target
+from tncorr.engines.methods import Method, method_named
+from tncorr.engines.protocol import AncillaEngine, Target, V
 from tncorr.physics.filters import impulse_response
 from tncorr.physics.model import Model
 from tncorr.records.estimation.measured import Measured, shape_of
@@ -26,8 +27,9 @@ from tncorr.signals.sums import Sums
 T = TypeVar("T")
 Build = Callable[..., tuple[Model, Any]]
 
-_ATOL_RANGE = 1e-11, 1e-4
-"""In units of the legs' scales. The upper end keeps derivatives sound when the data are poor."""
+_TIGHTEST_ATOL = 1e-11
+_LOOSEST_ATOL = 1e-4
+"""Both are in units of the legs' scales. This one keeps derivatives sound if the data are poor."""
 
 
 class Prediction(NamedTuple):
@@ -35,91 +37,120 @@ class Prediction(NamedTuple):
 
     values: Array
     error: Array
+    change: Array
+    """This is the difference from the rougher reference run, or zero without one."""
+    method: Method
+    """This is the user's method, or else the one that was chosen."""
     atol: float
     stats: dict[str, Any]
     advice: str
-    change: Array
-    """From the rougher reference run; zero without one."""
 
 
-class Table(NamedTuple):
-    """A request, and the position in the data of each (row, sum)."""
+class PlacedRequest(NamedTuple):
+    """A request, and the position in the data of each of its (row, sum)."""
 
     request: Request
     positions: Array
 
 
 class Theory:
-    """The requests of `data`, times a matrix if there is one. Each entry can err by `allowed`."""
+    """The correlators that some data have measured, times a matrix if there is one.
+
+    `allowed` is the numerical error that each entry of that product may have.
+    """
 
     def __init__(self, data: Measured, allowed: Array, matrix: Array | None) -> None:
         sizes = [math.prod(shape_of(legs)) for legs in data._legs]
-        self.matrix = matrix
         if matrix is not None:
-            allowed = np.full(sum(sizes), (allowed / np.abs(matrix).sum(axis=1)).min())
+            amplifications = np.abs(matrix).sum(axis=1)
+            allowed = np.full(sum(sizes), (allowed / amplifications).min())
         self.allowed = allowed
+        self.matrix = matrix
         self.stationary = data.stationary
+
         requests = [as_request(legs, data.connected, data.stationary) for legs in data._legs]
         self.names = tuple(dict.fromkeys(name for request in requests for name in request.names))
-        tables = []
-        entries = np.split(np.arange(len(allowed)), np.cumsum(sizes)[:-1])
-        for request, positions in zip(requests, entries, strict=True):
-            shared = request.among(self.names)
-            tables.append(Table(shared, positions.reshape(-1, len(request.times)).T))
-        self.tables = _merged(_merged(tables, _times, _side_by_side), _detectors, _stacked)
-        self.duration = max(table.request.duration for table in self.tables)
+        placed = []
+        first = 0
+        for request, size in zip(requests, sizes, strict=True):
+            positions = np.arange(first, first + size).reshape(-1, len(request.times)).T
+            placed.append(PlacedRequest(request.among(self.names), positions))
+            first += size
+
+        # Only entries of one request share evolutions, so requests are joined where they can be.
+        placed = [_join_detectors(group) for group in _grouped(placed, _times_key)]
+        self.requests = [_join_times(group) for group in _grouped(placed, _detectors_key)]
+        self.duration = max(request.duration for request, _ in self.requests)
 
     def predict(
         self, model: Model, state: Any, method: Method | None, rough: bool = False
     ) -> Prediction:
-        """`rough` makes only the first reference run, and tells nothing of the error."""
+        """Evaluate the theory. `rough` makes only one reference run, whose error is unknown."""
         measurement = Measurement(model, state, self.names, self.duration, self.stationary)
-        expansions = [Expansion(table.request, measurement.signals) for table in self.tables]
-        scales = self._flat([expansion.scales for expansion in expansions])
-
-        def run(engine: AnyEngine) -> Estimate:
-            parts = [expansion.evaluate(engine) for expansion in expansions]
-            return Estimate(
-                self._flat([part.values for part in parts]),
-                max(part.signal for part in parts),
-                self._flat([part.error_scale for part in parts]),
-                reduce(or_, (part.diagnostics for part in parts)),
-            )
-
-        atol = float(np.clip((self.allowed / np.abs(scales)).min(), *_ATOL_RANGE))
+        expansions = [Expansion(request, measurement.signals) for request, _ in self.requests]
+        scales = self._in_data_order([expansion.scales for expansion in expansions])
+        atol = float(np.clip((self.allowed / np.abs(scales)).min(), _TIGHTEST_ATOL, _LOOSEST_ATOL))
         settings = Settings(method, Tolerance(0, atol), Progress(False))
         if rough:
-            found = run(
-                measurement.solver(settings).engine(Target(settings.tolerance.first_accuracy), True)
-            )
-            outcome = Outcome(found, found.entry_errors(UNKNOWN), atol, None, {}, "")
+            outcome = self._reference_run(expansions, measurement, settings)
         else:
-            outcome = measurement.converge(run, settings)
+            outcome = measurement.converge(partial(self._run, expansions), settings)
+
         values = outcome.estimate.values * scales
         error = outcome.error * np.abs(scales)
-        change = values - (outcome.reference or outcome.estimate).values * scales
-        if (matrix := self.matrix) is not None:
-            values = matrix @ values
-            error = np.abs(matrix) @ error
-            change = matrix @ change
-        return Prediction(values, error, atol, outcome.figures, outcome.advice, change)
+        change = np.zeros_like(values)
+        if outcome.reference is not None:
+            change = values - outcome.reference.values * scales
+        if self.matrix is not None:
+            values = self.matrix @ values
+            error = np.abs(self.matrix) @ error
+            change = self.matrix @ change
+        if method is None:
+            method = method_named(outcome.figures["engine"])
+        return Prediction(values, error, change, method, atol, outcome.figures, outcome.advice)
 
-    def _flat(self, parts: Sequence[Array]) -> Array:
+    def _run(self, expansions: Sequence[Expansion], engine: AncillaEngine[V]) -> Estimate:
+        parts = [expansion.evaluate(engine) for expansion in expansions]
+        return Estimate(
+            values=self._in_data_order([part.values for part in parts]),
+            signal=max(part.signal for part in parts),
+            error_scale=self._in_data_order([part.error_scale for part in parts]),
+            diagnostics=reduce(or_, (part.diagnostics for part in parts)),
+        )
+
+    def _reference_run(
+        self, expansions: Sequence[Expansion], measurement: Measurement, settings: Settings
+    ) -> Outcome[Estimate]:
+        solver = measurement.solver(settings)
+        engine = solver.engine(Target(settings.tolerance.first_accuracy), reference=True)
+        estimate = self._run(expansions, engine)
+        return Outcome(
+            estimate,
+            terms=estimate.entry_errors(UNKNOWN),
+            allowed=settings.tolerance.atol,
+            converged=None,
+            figures={"engine": solver.controls.name},
+            advice="",
+        )
+
+    def _in_data_order(self, parts: Sequence[Array]) -> Array:
         flat = np.empty(len(self.allowed))
-        for table, part in zip(self.tables, parts, strict=True):
-            flat[table.positions] = part
+        for (_, positions), part in zip(self.requests, parts, strict=True):
+            flat[positions] = part
         return flat
 
 
-def built(build: Build, parameters: dict[str, Any]) -> tuple[Model, Any]:
-    found = build(**parameters)
-    if not isinstance(found, tuple | list) or len(found) != 2:
-        raise TypeError(f"build must return (model, state), not {found!r:.60}")
-    return found[0], found[1]
+def call_build(build: Build, parameters: dict[str, Any]) -> tuple[Model, Any]:
+    """Call the user's function, and check that it returns a pair."""
+    returned = build(**parameters)
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"build must return (model, state), not {returned!r:.60}")
+    model, state = returned
+    return model, state
 
 
-def attempted(function: Callable[[], T], parameters: dict[str, Any]) -> T | str:
-    """The outcome, or why there is no model at these parameters, as for a negative rate."""
+def attempt(function: Callable[[], T], parameters: dict[str, Any]) -> T | str:
+    """Return the function's result, or why there is no model, as for a negative rate."""
     try:
         with np.errstate(invalid="ignore"):
             return function()
@@ -127,39 +158,38 @@ def attempted(function: Callable[[], T], parameters: dict[str, Any]) -> T | str:
         return f"{error} at {parameters!s:.200}"
 
 
-def _merged(
-    tables: Sequence[Table],
-    shared: Callable[[Request], Hashable],
-    join: Callable[[Sequence[Table]], Table],
-) -> list[Table]:
-    """Join the tables that have the same filters, and the same of what is `shared`."""
-    groups: dict[Hashable, list[Table]] = {}
-    for table in tables:
-        filters = tuple(f and impulse_response(f).key for f in table.request.filters)
-        groups.setdefault((filters, shared(table.request)), []).append(table)
-    return [join(group) for group in groups.values()]
+def _grouped(
+    requests: Sequence[PlacedRequest], key: Callable[[Request], Hashable]
+) -> list[list[PlacedRequest]]:
+    """Group the requests that have the same filters and the same key."""
+    groups: dict[Hashable, list[PlacedRequest]] = defaultdict(list)
+    for placed in requests:
+        filters = placed.request.filters
+        filter_keys = tuple(None if f is None else impulse_response(f).key for f in filters)
+        groups[filter_keys, key(placed.request)].append(placed)
+    return list(groups.values())
 
 
-def _times(request: Request) -> Hashable:
+def _times_key(request: Request) -> Hashable:
     return request.times.tobytes()
 
 
-def _detectors(request: Request) -> Hashable:
+def _detectors_key(request: Request) -> Hashable:
     return tuple(array.tobytes() for array in (request.combinations, *request.sums))
 
 
-def _side_by_side(tables: Sequence[Table]) -> Table:
-    """Tables of the same times, as one with the detectors of all."""
-    requests = [table.request for table in tables]
+def _join_detectors(group: Sequence[PlacedRequest]) -> PlacedRequest:
+    """Join requests for the same times into one with the detectors of all."""
+    requests = [placed.request for placed in group]
     combinations = np.concatenate([request.combinations for request in requests])
     weights = np.concatenate([request.sums.weights for request in requests])
     counts = np.concatenate([request.sums.counts for request in requests])
     joined = replace(requests[0], combinations=combinations, sums=Sums(weights, counts))
-    return Table(joined, np.hstack([table.positions for table in tables]))
+    return PlacedRequest(joined, np.hstack([placed.positions for placed in group]))
 
 
-def _stacked(tables: Sequence[Table]) -> Table:
-    """Tables of the same detectors, as one with the times of all."""
-    times = np.vstack([table.request.times for table in tables])
-    positions = np.vstack([table.positions for table in tables])
-    return Table(replace(tables[0].request, times=times), positions)
+def _join_times(group: Sequence[PlacedRequest]) -> PlacedRequest:
+    """Join requests for the same detectors into one with the times of all."""
+    times = np.vstack([placed.request.times for placed in group])
+    positions = np.vstack([placed.positions for placed in group])
+    return PlacedRequest(replace(group[0].request, times=times), positions)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_SHOWN = 8
+"""Of an array with more entries, only the first three and the last are printed."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,52 +58,67 @@ class Fit:
         Returns:
             The matplotlib `Figure`.
         """
-        arrays = {k: (v, self.errors[k]) for k, v in self.parameters.items() if np.ndim(v)}
-        return plot_fit(self.data, self.prediction, arrays, self._quality())
+        arrays = {
+            name: (values, self.errors[name])
+            for name, values in self.parameters.items()
+            if np.ndim(values) > 0
+        }
+        return plot_fit(self.data, self.prediction, arrays, title=f"χ² = {self._quality()}")
 
     def to_xarray(self) -> "xarray.Dataset":
-        """`values` and `error` along `parameter`; `chi2`, `dof`, `p_value` and `converged`."""
+        """Return the fit as a dataset.
+
+        It has `values` and `error` along `parameter`, and `chi2`, `dof`, `p_value` and `converged`.
+        """
         import xarray
 
         names = labels({name: np.shape(value) for name, value in self.parameters.items()})
-        values, error = (
-            ("parameter", np.concatenate(list(named.values()), axis=None))
-            for named in (self.parameters, self.errors)
-        )
-        figures = {key: getattr(self, key) for key in ("chi2", "dof", "p_value", "converged")}
-        return xarray.Dataset({"values": values, "error": error} | figures, {"parameter": names})
+        variables = {
+            "values": ("parameter", np.concatenate(list(self.parameters.values()), axis=None)),
+            "error": ("parameter", np.concatenate(list(self.errors.values()), axis=None)),
+            "chi2": self.chi2,
+            "dof": self.dof,
+            "p_value": self.p_value,
+            "converged": self.converged,
+        }
+        return xarray.Dataset(variables, {"parameter": names})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit with its data, for `load`. A file is replaced only by a whole one."""
         storage.write(path, vars(self))
 
     def __repr__(self) -> str:
-        rows: list[tuple[str, str]] = []
-        for name, values in self.parameters.items():
-            entries = (
-                labels({name: np.shape(values)}),
-                np.ravel(values),
-                np.ravel(self.errors[name]),
-            )
-            own = [
-                (
-                    label,
-                    f"= {_with_error(*pair)}" + "  (undetermined)" * (label in self.undetermined),
-                )
-                for label, *pair in zip(*entries, strict=True)
-            ]
-            rows += own if len(own) <= _MOST_SHOWN else [*own[:3], ("…", ""), own[-1]]
+        # Windows writes text files in cp1252, which has ± and … but no Greek letters.
+        rows = [row for name in self.parameters for row in self._printed_rows(name)]
         width = max(len(label) for label, _ in rows)
         lines = [f"  {label:<{width}} {text}".rstrip() for label, text in rows]
-        return "\n".join([f"Fit({self._quality()})", *lines])
+        return "\n".join([f"Fit(chi2 = {self._quality()})", *lines])
+
+    def _printed_rows(self, name: str) -> list[tuple[str, str]]:
+        """Return a label and a text for each number of one parameter."""
+        values = self.parameters[name]
+        entry_labels = labels({name: np.shape(values)})
+        errors = np.ravel(self.errors[name])
+        rows = []
+        for label, value, error in zip(entry_labels, np.ravel(values), errors, strict=True):
+            text = f"= {_with_error(value, error)}"
+            if label in self.undetermined:
+                text += "  (undetermined)"
+            rows.append((label, text))
+        if len(rows) > _MOST_SHOWN:
+            return [*rows[:3], ("…", ""), rows[-1]]
+        return rows
 
     def _quality(self) -> str:
+        """Return the value of χ², with all that a reader needs to judge it."""
         chi2 = f"{self.chi2:.1f}" if self.chi2 >= 10 else f"{self.chi2:.3g}"
-        return (
-            f"χ² = {chi2} for {self.dof} degree{'s' * (self.dof != 1)} of freedom"
-            + ", diagonal weights" * self._diagonal
-            + ", not converged" * (not self.converged)
-        )
+        degrees = "degree" if self.dof == 1 else "degrees"
+        remarks = [f"{chi2} for {self.dof} {degrees} of freedom"]
+        if self._diagonal:
+            remarks.append("diagonal weights")
+        if not self.converged:
+            remarks.append("not converged")
+        return ", ".join(remarks)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -111,15 +127,17 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises:
         ValueError: If the file is damaged, is neither of the two, or has a newer format.
     """
-    return Fit(**storage.read(path)) if storage.is_archive(path) else load_result(path)
+    if storage.is_archive(path):
+        return Fit(**storage.read(path))
+    return load_result(path)
 
 
 def _with_error(value: float, error: float) -> str:
-    """Both to the error's second digit."""
+    """Write a value and its error, both down to the error's second digit."""
     if not 0 < error < math.inf:
         return f"{value:.6g} ± {error:g}"
-    place = math.floor(math.log10(error)) - 1
-    if -8 <= place <= 0:
-        return f"{value:.{-place}f} ± {error:.{-place}f}"
-    digits = math.floor(math.log10(max(abs(value), error))) - place
-    return f"{value:.{digits}e} ± {error:.1e}"
+    decimals = 1 - math.floor(math.log10(error))
+    if 0 <= decimals <= 8:
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    return f"{value:.{exponent + decimals}e} ± {error:.1e}"

@@ -1,4 +1,8 @@
-"""The search for the least χ²."""
+"""The search for the least χ².
+
+Its progress is measured by the decrease: how much χ² would fall in one Gauss–Newton step. That is
+also the squared distance from the minimum, in standard errors.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -13,18 +17,26 @@ from tncorr.fitting.objective import Objective
 from tncorr.fitting.parameters import Parameters
 from tncorr.fitting.prediction import Prediction
 
-_ROUNDS = 4
-_KEPT = 0.75
-"""The part of its promised decrease in χ² that a plain step must keep."""
-_CLOSE = 30
-"""In units of the excess χ² at which the search ends. Empirical."""
-_POOR = 0.01
+_MOST_ANCHORS = 4
+"""The search is restarted from an error-controlled run up to so many times in all."""
+_LEAST_GAIN = 0.75
+"""A plain step must achieve this share of the decrease in χ² that it promised."""
+_JACOBIAN_REUSE = 30
+"""A Jacobian serves a second step within so many times the decrease that is near. Empirical."""
+_NOISELESS_SHARE = 0.005
+"""Without truncation, the descent goes on to this share of the decrease that is converged."""
+_POOR_P_VALUE = 0.01
 """Below this p-value, a parameter without a slope is tried at other values."""
 
 
-def settled(count: int) -> float:
-    """The excess χ² at which a fit has converged: its parameters would move by 0.15σ or less."""
-    return 0.02 * max(1, count / 4)
+def _converged_decrease(parameter_count: int) -> float:
+    """Return the decrease below which the parameters would move by 0.15σ or less."""
+    return 0.02 * max(1, parameter_count / 4)
+
+
+def _near_decrease(parameter_count: int) -> float:
+    """Return the decrease within which the Jacobian is as good as at the minimum: under 1σ each."""
+    return max(0.5, parameter_count / 2 - 2)
 
 
 class Minimum(NamedTuple):
@@ -35,8 +47,48 @@ class Minimum(NamedTuple):
     jacobian: Array
     reference_jacobian: Array
     decrease: float
-    """By how much χ² could still fall, to first order."""
+    """χ² could still fall by this much, to first order."""
     iterations_left: int
+
+    @property
+    def can_still_fall(self) -> bool:
+        return self.decrease >= _converged_decrease(len(self.point))
+
+
+class _NewtonStep(NamedTuple):
+    move: Array
+    decrease: float
+
+
+class _DescentEnded(Exception):
+    """The descent is close enough or out of iterations. This also breaks out of SciPy's loop."""
+
+
+def minimise(objective: Objective, point: Array, iterations: int) -> Minimum:
+    """Descend, and check the end under error control. Go on from there if it is no minimum."""
+    descent = _Descent(objective, iterations)
+    with _without_warnings():
+        prediction = objective.predict(point)
+    for _ in range(_MOST_ANCHORS):
+        with _without_warnings():
+            objective.anchor(point, prediction)
+            descent.run(point)
+            better = _point_off_saddle(objective, descent)
+            if better is not None:
+                objective.anchor(better, objective.predict(better))
+                descent.run(better)
+        point, prediction, decrease = _polish(objective, descent)
+        if decrease < _converged_decrease(len(point)) or descent.iterations_left == 0:
+            break
+    with _without_warnings():
+        reference = objective.jacobian(descent.point, descent.residuals, reference=True)
+    iterations_left = descent.iterations_left
+    return Minimum(point, prediction, descent.jacobian, reference, decrease, iterations_left)
+
+
+def without_slope(parameters: Parameters, point: Array, jacobian: Array) -> Array:
+    """Tell which parameters can change by their own size, and χ² by less than 1 to first order."""
+    return np.asarray(np.linalg.norm(jacobian, axis=0) * parameters.sizes(point) < 1)
 
 
 class _Descent:
@@ -48,162 +100,113 @@ class _Descent:
 
     def __init__(self, objective: Objective, iterations: int) -> None:
         self._objective = objective
-        self.iterations = iterations
+        self.iterations_left = iterations
+        # These describe the last point at which the Jacobian was taken.
         self.point = objective.parameters.guess
-        self.residuals = self.jacobian = self.step = np.zeros(0)
-        self.decrease = 0.0
+        self.residuals = np.zeros(0)
+        self.jacobian = np.zeros(0)
+        self.step = _NewtonStep(np.zeros(0), 0.0)
 
     def run(self, start: Array) -> None:
-        objective = self._objective
-        parameters = self._objective.parameters
-        with suppress(StopIteration):
-            self._arrive(start, objective.residuals([start])[0])
-            while (np.abs(self.step) < _reach(parameters, self.point, self.step)).all():
-                (residuals,) = objective.residuals([self.point + self.step])
-                if (
-                    not residuals @ residuals
-                    < self.residuals @ self.residuals - _KEPT * self.decrease
-                ):
-                    break
-                self._arrive(*self._corrected(self.point + self.step, residuals))
-            self._trust_region()
+        with suppress(_DescentEnded):
+            self._move_to(start, self._residuals_at(start))
+            self._take_plain_steps()
+            self._take_trust_region_steps()
 
-    def _corrected(self, point: Array, residuals: Array) -> tuple[Array, Array]:
-        """Close to the minimum the last Jacobian serves once more, which may save a whole one."""
-        parameters = self._objective.parameters
-        near = _near(len(point))
-        step, decrease = newton_step(parameters, point, self.jacobian, residuals)
-        if (
-            near < decrease < _CLOSE * near
-            and (np.abs(step) < _reach(parameters, point, step)).all()
-        ):
-            (found,) = self._objective.residuals([point + step])
-            if found @ found < residuals @ residuals:
-                return point + step, found
-        return point, residuals
+    def _residuals_at(self, point: Array) -> Array:
+        return self._objective.residuals([point])[0]
 
-    def _arrive(self, point: Array, residuals: Array) -> None:
-        """Raises StopIteration where the search ends."""
+    def _move_to(self, point: Array, residuals: Array) -> None:
+        """Take the Jacobian at a new point, and raise `_DescentEnded` if the descent ends there."""
         objective = self._objective
-        objective.bar.remark = f"χ² = {residuals @ residuals:.6g}"
+        objective.bar.remark = f"χ² = {_chi2(residuals):.6g}"
         self.point = point
         self.residuals = residuals
         self.jacobian = objective.jacobian(point, residuals)
-        self.step, self.decrease = newton_step(
-            objective.parameters, point, self.jacobian, residuals
-        )
-        # Truncation noise hides small decreases in χ² from the test of a step.
-        enough = _near(len(point)) if objective.truncated else 0.005 * settled(len(point))
-        if self.decrease < enough or not self.iterations:
-            raise StopIteration
-        self.iterations -= 1
+        self.step = _newton_step(objective.parameters, point, self.jacobian, residuals)
+        if objective.truncated:
+            # Truncation noise hides small decreases in χ² from the test of a step.
+            close_enough = _near_decrease(len(point))
+        else:
+            close_enough = _NOISELESS_SHARE * _converged_decrease(len(point))
+        if self.step.decrease < close_enough or self.iterations_left == 0:
+            raise _DescentEnded
+        self.iterations_left -= 1
 
-    def _trust_region(self) -> None:
+    def _take_plain_steps(self) -> None:
+        while _is_modest(self._objective.parameters, self.point, self.step.move):
+            point = self.point + self.step.move
+            residuals = self._residuals_at(point)
+            required = _chi2(self.residuals) - _LEAST_GAIN * self.step.decrease
+            # Where there is no model, χ² is NaN and the step fails this test too.
+            has_gained = _chi2(residuals) < required
+            if not has_gained:
+                return
+            point, residuals = self._reuse_jacobian(point, residuals)
+            self._move_to(point, residuals)
+
+    def _reuse_jacobian(self, point: Array, residuals: Array) -> tuple[Array, Array]:
+        """Close to the minimum, step again with the last Jacobian, which may save a whole one."""
+        parameters = self._objective.parameters
+        step = _newton_step(parameters, point, self.jacobian, residuals)
+        near = _near_decrease(len(point))
+        is_worth_trying = near < step.decrease < _JACOBIAN_REUSE * near
+        if is_worth_trying and _is_modest(parameters, point, step.move):
+            new_residuals = self._residuals_at(point + step.move)
+            if _chi2(new_residuals) < _chi2(residuals):
+                return point + step.move, new_residuals
+        return point, residuals
+
+    def _take_trust_region_steps(self) -> None:
         from scipy.optimize import least_squares
 
-        objective = self._objective
         parameters = self._objective.parameters
         start = self.point
         sizes = parameters.sizes(start)
-        latest = {start.tobytes(): self.residuals}
+        known_residuals = {start.tobytes(): self.residuals}
 
-        # Counted from 1, since SciPy takes its first radius from the norm of the start.
-        def unscaled(scaled: Array) -> Array:
+        # The variables start at 1, since SciPy takes its first radius from the norm of the start.
+        def to_scaled(point: Array) -> Array:
+            return np.asarray(1 + (point - start) / sizes)
+
+        def to_point(scaled: Array) -> Array:
             point: Array = start + (scaled - 1) * sizes
             return point.clip(parameters.low, parameters.high)
 
         def residuals(scaled: Array) -> Array:
-            if (key := unscaled(scaled).tobytes()) not in latest:
-                latest[key] = objective.residuals([unscaled(scaled)])[0]
-            return latest[key].copy()
+            point = to_point(scaled)
+            if point.tobytes() not in known_residuals:
+                known_residuals[point.tobytes()] = self._residuals_at(point)
+            return known_residuals[point.tobytes()].copy()
 
         def jacobian(scaled: Array) -> Array:
-            if not np.array_equal(point := unscaled(scaled), self.point):
-                self._arrive(point, latest[point.tobytes()])
+            point = to_point(scaled)
+            if not np.array_equal(point, self.point):
+                self._move_to(point, known_residuals[point.tobytes()])
             return np.asarray(self.jacobian * sizes)
 
-        bounds = 1 + (parameters.low - start) / sizes, 1 + (parameters.high - start) / sizes
-        least_squares(residuals, np.ones(len(start)), jacobian, bounds, ftol=1e-10, gtol=None)
+        bounds = to_scaled(parameters.low), to_scaled(parameters.high)
+        least_squares(residuals, to_scaled(start), jacobian, bounds, ftol=1e-10, gtol=None)
 
 
-def _reach(parameters: Parameters, point: Array, step: Array) -> Array:
-    """How far each parameter may go in one plain step: by its size, and not on to a bound."""
-    room = np.where(step > 0, parameters.high - point, point - parameters.low)
-    return np.asarray(np.minimum(parameters.sizes(point), 0.99 * room))
+def _chi2(residuals: Array) -> float:
+    return float(residuals @ residuals)
 
 
-def _near(count: int) -> float:
-    """The excess χ² within which the Jacobian is as good as at the minimum: under 1σ each."""
-    return max(0.5, count / 2 - 2)
+def _is_modest(parameters: Parameters, point: Array, move: Array) -> bool:
+    """Tell whether each parameter moves by less than its size, and stays clear of its bounds."""
+    room = np.where(move > 0, parameters.high - point, point - parameters.low)
+    longest = np.minimum(parameters.sizes(point), 0.99 * room)
+    return bool((np.abs(move) < longest).all())
 
 
-def minimise(objective: Objective, point: Array, iterations: int) -> Minimum:
-    descent = _Descent(objective, iterations)
-    with _exploring():
-        prediction = objective.predict(point)
-    for _ in range(_ROUNDS):
-        with _exploring():
-            objective.anchor(point, prediction)
-            descent.run(point)
-            if (elsewhere := _off_a_saddle(objective, descent)) is not None:
-                objective.anchor(elsewhere, objective.predict(elsewhere))
-                descent.run(elsewhere)
-        point = descent.point
-        step = descent.step
-        decrease = descent.decrease
-        # The second step mends what the search's rougher theory has left.
-        for _ in range(2):
-            with _exploring():
-                point = _polished(objective, point, step, decrease)
-            prediction = objective.predict(point)
-            residuals = objective.weighted(prediction.values)
-            step, decrease = newton_step(objective.parameters, point, descent.jacobian, residuals)
-            if not settled(len(point)) <= decrease < 2 * _near(len(point)):
-                break
-        if decrease < settled(len(point)) or not descent.iterations:
-            break
-    with _exploring():
-        reference = objective.jacobian(descent.point, descent.residuals, reference=True)
-    return Minimum(point, prediction, descent.jacobian, reference, decrease, descent.iterations)
-
-
-def without_slope(parameters: Parameters, point: Array, jacobian: Array) -> Array:
-    """Which parameters could change by their own size, and χ² by less than 1 to first order."""
-    return np.asarray(np.linalg.norm(jacobian, axis=0) * parameters.sizes(point) < 1)
-
-
-def _off_a_saddle(objective: Objective, descent: _Descent) -> Array | None:
-    """A better point, where the fit is poor and some parameters have no slope.
-
-    A Rabi frequency of zero is one. Its unit is unknown, so the data's duration suggests sizes.
-    """
-    parameters = objective.parameters
-    point = descent.point
-    chi2 = descent.residuals @ descent.residuals
-    flat = without_slope(parameters, point, descent.jacobian)
-    weighting = objective.weighting
-    if not flat.any() or not weighting.p_value(descent.residuals, weighting.rank) < _POOR:
-        return None
-    frequency = 1 / (objective.theory.duration or 1.0)
-    moves = [factor * parameters.sizes(point) for factor in (0.1, 0.3, 1)]
-    moves += [frequency**0.5, *(frequency * 2 ** np.arange(-2, 6.1, 0.5))]
-    trials = [point + sign * flat * move for sign in (1, -1) for move in moves]
-    trials = [t for t in trials if ((parameters.low <= t) & (t <= parameters.high)).all()]
-    found = np.array([r @ r for r in objective.residuals(trials)])
-    if not (found < chi2 - 1).any():
-        return None
-    # Of two signs that fit alike, the positive one.
-    best = trials[int(np.argmax(found <= np.nanmin(found) + 0.5))]
-    objective.parameters = parameters._replace(guess=np.where(flat, best, parameters.guess))
-    return np.asarray(best)
-
-
-def newton_step(
+def _newton_step(
     parameters: Parameters, point: Array, jacobian: Array, residuals: Array
-) -> tuple[Array, float]:
-    """The Gauss–Newton step within the bounds, and the χ² that it would remove.
+) -> _NewtonStep:
+    """Return the Gauss–Newton step within the bounds, and the χ² that it would remove.
 
-    A change by a parameter's own size costs 1, so that flat directions promise nothing.
+    It minimises |residuals + jacobian · move|² + |move / sizes|². By the second term, a change by a
+    parameter's own size costs 1, so that flat directions promise nothing.
     """
     from scipy.optimize import lsq_linear
 
@@ -211,22 +214,91 @@ def newton_step(
     matrix = np.vstack([jacobian * sizes, np.eye(len(point))])
     target = np.append(-residuals, np.zeros(len(point)))
     bounds = (parameters.low - point) / sizes, (parameters.high - point) / sizes
-    step = lsq_linear(matrix, target, bounds, method="bvls", tol=1e-14).x
-    change = matrix @ step
-    return step * sizes, float(change @ (2 * target - change))
+    scaled_move = lsq_linear(matrix, target, bounds, method="bvls", tol=1e-14).x
+    change = matrix @ scaled_move
+    # This is |target|² − |target − change|², without the cancellation.
+    decrease = float(change @ (2 * target - change))
+    return _NewtonStep(scaled_move * sizes, decrease)
 
 
-def _polished(objective: Objective, point: Array, step: Array, decrease: float) -> Array:
-    """The point after one last step, if that is short and has a model."""
+class _CheckedPoint(NamedTuple):
+    """A point with its error-controlled prediction, and the decrease that this leaves."""
+
+    point: Array
+    prediction: Prediction
+    decrease: float
+
+
+def _polish(objective: Objective, descent: _Descent) -> _CheckedPoint:
+    """Take the descent's last step if it is short, and evaluate the theory under error control.
+
+    A second step mends what the rougher theory of the descent has left.
+    """
     parameters = objective.parameters
-    # Not quite on to a bound, where an efficiency of 0 has no model.
-    moved = np.clip(point + (1 - 1e-6) * step, parameters.low, parameters.high)
-    return moved if decrease < 2 * _near(len(point)) and objective.has_model(moved) else point
+    point = descent.point
+    step = descent.step
+    converged = _converged_decrease(len(point))
+    short = 2 * _near_decrease(len(point))
+    for _ in range(2):
+        # The step stops just before a bound, where an efficiency of 0 has no model.
+        moved = np.clip(point + (1 - 1e-6) * step.move, parameters.low, parameters.high)
+        with _without_warnings():
+            if step.decrease < short and objective.has_model(moved):
+                point = moved
+        prediction = objective.predict(point)
+        residuals = objective.weighted(prediction.values)
+        step = _newton_step(parameters, point, descent.jacobian, residuals)
+        if not converged <= step.decrease < short:
+            break
+    return _CheckedPoint(point, prediction, step.decrease)
+
+
+def _point_off_saddle(objective: Objective, descent: _Descent) -> Array | None:
+    """Look for a better point, if the fit is poor and some parameters have no slope.
+
+    A Rabi frequency of zero is such a saddle. The values that are found replace those parameters'
+    guesses, since these also set their sizes.
+    """
+    parameters = objective.parameters
+    weighting = objective.weighting
+    flat = without_slope(parameters, descent.point, descent.jacobian)
+    if not flat.any():
+        return None
+    is_poor = weighting.p_value(descent.residuals, weighting.rank) < _POOR_P_VALUE
+    if not is_poor:
+        return None
+    trials = _trial_points(parameters, descent.point, flat, objective.theory.duration)
+    chi2 = np.array([_chi2(residuals) for residuals in objective.residuals(trials)])
+    if not (chi2 < _chi2(descent.residuals) - 1).any():
+        return None
+    # The first of those that fit alike has the positive sign.
+    best = trials[np.flatnonzero(chi2 <= np.nanmin(chi2) + 0.5)[0]]
+    objective.parameters = parameters._replace(guess=np.where(flat, best, parameters.guess))
+    return np.asarray(best)
+
+
+def _trial_points(
+    parameters: Parameters, point: Array, flat: Array, duration: float
+) -> list[Array]:
+    """Move the flat parameters by many amounts, first upward and then downward.
+
+    Their unit is unknown, so the data's duration suggests a frequency and the root of a rate.
+    """
+    frequency = 1 / duration if duration > 0 else 1.0
+    moves = [share * parameters.sizes(point) for share in (0.1, 0.3, 1)]
+    moves += [frequency**0.5, *(frequency * 2 ** np.arange(-2, 6.1, 0.5))]
+    trials = []
+    for sign in (1, -1):
+        for move in moves:
+            trial = np.where(flat, point + sign * move, point)
+            if ((parameters.low <= trial) & (trial <= parameters.high)).all():
+                trials.append(trial)
+    return trials
 
 
 @contextmanager
-def _exploring() -> Iterator[None]:
-    """Only the warnings about the final parameters concern the user."""
+def _without_warnings() -> Iterator[None]:
+    """Silence the theory, since only the warnings about the final parameters concern the user."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BosonCutWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
