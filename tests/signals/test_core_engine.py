@@ -59,7 +59,8 @@ class MatrixEngine:
 
     def propagate(self, vector, start, times, sources=()):
         assert not sources
-        self.evolutions += 1
+        if times[-1] != start:
+            self.evolutions += 1
         for time in times:
             yield apply(expm(abs(time - start) * SYSTEM.liouvillian()), vector)
 
@@ -110,5 +111,5 @@ def test_observables_that_do_not_fit_in_memory_together(monkeypatch):
 def test_a_dense_curve_takes_one_evolution_for_each_leg():
     times = np.array([[0.2, 0.7, last] for last in np.linspace(0.7, 1.7, 100)])
     engine = MatrixEngine()
-    assert_right(engine, np.array([[0, 1, 0]]), times)
+    assert_right(engine, np.array([[1, 0, 0]]), times)
     assert engine.evolutions == 3

@@ -11,6 +11,7 @@ from tncorr.common.progress import Progress
 from tncorr.fitting.adjoint_columns import AdjointColumns
 from tncorr.fitting.parameters import Parameters
 from tncorr.fitting.prediction import Theory
+from tncorr.signals.derivatives import adjoint
 
 POINT = {
     "bonds": [0.4, 0.6],
@@ -185,3 +186,16 @@ def test_the_light_cone_leaves_distant_derivatives_at_zero():
     )
     (reached,) = np.nonzero(columns(parameters, parameters.guess, reference=False)[0])
     assert {19, 20, 21} <= set(reached) <= set(range(14, 27))
+
+
+def test_a_tail_that_has_not_settled_is_left_to_differences(monkeypatch):
+    monkeypatch.setattr(adjoint, "_LONGEST_TAIL", 20.0)
+    build, _ = case("steady")
+    parameters = Parameters.checked(POINT, None)
+    data = tc.Measured([[("a", 0.0)]], [0], 1.0, stationary=True)
+    columns = AdjointColumns(
+        build, Theory(data, data.error, None), parameters, tc.Exact(), Progress(False)
+    )
+    assert columns.prepare(parameters, parameters.guess) is not None
+    assert columns(parameters, parameters.guess, reference=False) is None
+    assert not columns.served.any()

@@ -214,6 +214,8 @@ class _Contraction(Generic[V]):
 
     def _dense_parts(self, columns: Array) -> list[Array]:
         """Split combinations by their observable, if each needs few of the cut's insertions."""
+        if len(columns) <= _MOST_SURPLUS:
+            return [columns]
         parts = [part for _, part in _grouped(columns, self._column_key[columns])]
         cut_labels, _ = distinct(self._cut_labels[columns])
         is_sparse = len(parts) * len(cut_labels) > _MOST_SURPLUS * len(columns)
@@ -253,6 +255,8 @@ class _Contraction(Generic[V]):
 
 def _grouped(indices: Array, values: Array) -> list[tuple[Any, Array]]:
     """Return each distinct value, in ascending order, with the indices that have it."""
+    if len(indices) == 1:
+        return [(values.item(), indices)]
     found, places = distinct(values)
     if len(found) == 1:
         return [(found.item(), indices)]

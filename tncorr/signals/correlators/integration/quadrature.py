@@ -202,7 +202,7 @@ def _support_ends(function: TestFunction) -> Array:
 def _thinned(mesh: Array) -> Array:
     if len(mesh) <= FEW_EDGES:
         return mesh
-    return mesh[np.linspace(0, len(mesh) - 1, 5).astype(int)]
+    return np.asarray(mesh[np.linspace(0, len(mesh) - 1, 5).astype(int)])
 
 
 def _staircase_overlap(f: TestFunction, g: TestFunction) -> _Polygon | None:
