@@ -8,7 +8,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from tncorr.sweeps.grid import Point
-from tncorr.sweeps.task import Outcome, Parcel, Task, describe_error, sweep_point
+from tncorr.sweeps.task import PointOutcome, PortableFunction, Task, describe_error, sweep_point
 
 
 def check_executor(executor: Any) -> None:
@@ -21,9 +21,9 @@ def check_executor(executor: Any) -> None:
 
 def run_points(
     executor: Any,
-    function: Parcel,
+    function: PortableFunction,
     points: Mapping[int, Point],
-    deliver: Callable[[int, Outcome], None],
+    deliver: Callable[[int, PointOutcome], None],
 ) -> None:
     """Deliver one outcome for each point, as soon as it is known.
 
@@ -32,6 +32,7 @@ def run_points(
     """
 
     def attempt(batch: Mapping[int, Point]) -> dict[int, Exception]:
+        """Deliver the outcomes that come back, and return the errors of the lost points."""
         lost = {}
         with closing(_completed(executor, function, batch)) as futures:
             for index, future in futures:
@@ -43,12 +44,15 @@ def run_points(
                     deliver(index, outcome)
         return lost
 
-    for index in sorted(attempt(points)):
-        for error in attempt({index: points[index]}).values():
-            deliver(index, Outcome({}, [], _explain(error)))
+    lost_once = attempt(points)
+    for index in sorted(lost_once):
+        lost_twice = attempt({index: points[index]})
+        if lost_twice:
+            failure = _explain_loss(lost_twice[index])
+            deliver(index, PointOutcome({}, [], failure))
 
 
-def _explain(error: Exception) -> str:
+def _explain_loss(error: Exception) -> str:
     reason = " ".join(describe_error(error).split())
     if type(error) is BrokenProcessPool:
         return (
@@ -59,14 +63,18 @@ def _explain(error: Exception) -> str:
 
 
 def _completed(
-    executor: Any, function: Parcel, points: Mapping[int, Point]
+    executor: Any, function: PortableFunction, points: Mapping[int, Point]
 ) -> Generator[tuple[int, Any], None, None]:
-    """Futures in the order in which they end. Closing the generator cancels the others."""
+    """Submit the points, and yield each index with its future as soon as that has ended.
+
+    Closing the generator cancels the other futures.
+    """
     # Dask's futures are no `concurrent.futures.Future`, but callbacks work on both.
     ended: SimpleQueue[int] = SimpleQueue()
     pending: dict[int, Any] = {}
 
     def collect(wait: bool) -> Iterator[tuple[int, Any]]:
+        """Yield the futures that have ended or, with `wait`, all as they end."""
         while pending and (wait or not ended.empty()):
             # On Windows, Ctrl-C does not interrupt a wait without a timeout.
             with suppress(Empty):
@@ -86,9 +94,10 @@ def _completed(
 
 
 def _submit(executor: Any, task: Task) -> Any:
+    """Return the task's future, which holds the error if the executor refuses the task."""
     try:
         return executor.submit(sweep_point, task)
     except Exception as error:  # A broken executor must not cost the points that are done.
-        refused: Future[Outcome] = Future()
+        refused: Future[PointOutcome] = Future()
         refused.set_exception(error)
         return refused

@@ -11,10 +11,12 @@ from tncorr.fitting.result import Fit
 from tncorr.results.result import Result
 
 UNNAMED = "values"
-"""The key of an output that did not come in a dict."""
+"""An output that did not come in a dict has this key."""
 
 
 class Field(NamedTuple):
+    """An array with named axes and attributes, in the order in which xarray takes them."""
+
     dims: tuple[str, ...]
     data: Array
     attrs: dict[str, Any]
@@ -26,6 +28,14 @@ class Output(NamedTuple):
     variables: dict[str, Field]
     coordinates: dict[str, Field]
 
+    def axis_lengths(self) -> list[tuple[str, int]]:
+        """Return the name and the length of each axis of each variable and coordinate."""
+        return [
+            (dim, length)
+            for field in (self.variables | self.coordinates).values()
+            for dim, length in zip(field.dims, field.data.shape, strict=True)
+        ]
+
 
 def as_outputs(returned: Any, parameters: Collection[str]) -> dict[str, Output]:
     """Convert a return value, and check that its variables can sit beside the parameters."""
@@ -33,9 +43,9 @@ def as_outputs(returned: Any, parameters: Collection[str]) -> dict[str, Output]:
         for key in returned:
             if not isinstance(key, str) or not key:
                 raise TypeError(f"the keys that the function returns must be names, not {key!r}")
-        outputs = {key: _output(value, key) for key, value in returned.items()}
+        outputs = {key: _as_output(value, key) for key, value in returned.items()}
     else:
-        outputs = {UNNAMED: _output(returned, UNNAMED)}
+        outputs = {UNNAMED: _as_output(returned, UNNAMED)}
     names = [name for output in outputs.values() for name in output.variables]
     if not names:
         raise ValueError(f"the function returned an empty {type(returned).__name__}")
@@ -45,49 +55,82 @@ def as_outputs(returned: Any, parameters: Collection[str]) -> dict[str, Output]:
     return outputs
 
 
-def _output(value: Any, key: str) -> Output:
-    prefix = "" if key == UNNAMED else f"{key}_"
-    dataset: Any
-    value = value.to_xarray() if isinstance(value, Fit) else value
+def _as_output(value: Any, key: str) -> Output:
+    if isinstance(value, Fit):
+        value = value.to_xarray()
     if isinstance(value, Result):
-        dataset = value.to_xarray()
-        settings = {name: item for name, item in dataset.attrs.items() if name in value.settings}
+        return _result_output(value, key)
+    if _is_xarray(value):
+        return _xarray_output(value, key)
+    data = _as_array(value, key)
+    dims = tuple(f"axis{axis}" for axis in range(data.ndim))
+    return Output({key: Field(dims, data, {})}, {})
+
+
+def _result_output(result: Result, key: str) -> Output:
+    dataset = result.to_xarray()
+    settings = {name: item for name, item in dataset.attrs.items() if name in result.settings}
+    values = _as_field(dataset["values"], key)
+    converged = np.array(bool(result.converged))
+    variables = {
+        key: values._replace(attrs=_simple_attributes(settings)),
+        _variable_name(key, "error"): _as_field(dataset["error"], key),
+        _variable_name(key, "converged"): Field((), converged, {}),
+    }
+    return Output(variables, _coordinates_of(dataset))
+
+
+def _xarray_output(value: Any, key: str) -> Output:
+    is_dataset = isinstance(value, Mapping)
+    if is_dataset:
         variables = {
-            key: _field(dataset["values"], key)._replace(attrs=_simple(settings)),
-            f"{prefix}error": _field(dataset["error"], key),
-            f"{prefix}converged": Field((), np.array(bool(value.converged)), {}),
-        }
-    elif not _is_xarray(value):
-        data = _array(value, key)
-        return Output({key: Field(tuple(f"axis{i}" for i in range(data.ndim)), data, {})}, {})
-    elif isinstance(value, Mapping):
-        dataset = value
-        variables = {
-            key if name == UNNAMED else f"{prefix}{name}": _field(array, name)
-            for name, array in value.items()
+            _variable_name(key, name): _as_field(array, name) for name, array in value.items()
         }
     else:
-        dataset = value
-        variables = {key: _field(value, key)}
-    return Output(variables, {str(name): _field(c, name) for name, c in dataset.coords.items()})
+        variables = {key: _as_field(value, key)}
+    return Output(variables, _coordinates_of(value))
+
+
+def _variable_name(key: str, name: Any) -> str:
+    """Return the table's name for a variable of the output `key`, such as `K_error`."""
+    if name == UNNAMED:
+        return key
+    if key == UNNAMED:
+        return str(name)
+    return f"{key}_{name}"
+
+
+def _coordinates_of(labelled: Any) -> dict[str, Field]:
+    return {str(name): _as_field(array, name) for name, array in labelled.coords.items()}
 
 
 def _is_xarray(value: Any) -> bool:
-    """Told without importing xarray, which a function that returns numbers never needs."""
-    kinds = [getattr(sys.modules.get("xarray"), name, ()) for name in ("DataArray", "Dataset")]
-    return isinstance(value, tuple(kinds))
+    """Tell without importing xarray, which a function that returns numbers never needs."""
+    xarray = sys.modules.get("xarray")
+    # Another thread may be half way through importing it.
+    classes = tuple(getattr(xarray, name, ()) for name in ("DataArray", "Dataset"))
+    return isinstance(value, classes)
 
 
-def _field(array: Any, name: Any) -> Field:
-    return Field(tuple(map(str, array.dims)), _array(array.to_numpy(), name), _simple(array.attrs))
+def _as_field(array: Any, name: Any) -> Field:
+    """Convert an `xarray.DataArray`, whose `name` is for messages."""
+    dims = tuple(map(str, array.dims))
+    return Field(dims, _as_array(array.to_numpy(), name), _simple_attributes(array.attrs))
 
 
-def _simple(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    plain = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in attrs.items()}
-    return {key: value for key, value in plain.items() if type(value) in (str, int, float)}
+def _simple_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Keep the strings and real numbers, which both JSON and netCDF can hold."""
+    simple = {}
+    for key, value in attrs.items():
+        if isinstance(value, np.generic):
+            value = value.item()
+        if type(value) in (str, int, float):
+            simple[str(key)] = value
+    return simple
 
 
-def _array(value: Any, name: Any) -> Array:
+def _as_array(value: Any, name: Any) -> Array:
+    """Return a new array of numbers or of text, with NaN for masked entries."""
     if _holds_labelled(value):
         raise TypeError(
             f"the function returned a {type(value).__name__} of results, whose errors and axes "
@@ -103,7 +146,10 @@ def _array(value: Any, name: Any) -> Array:
         ) from error
     if array.dtype == object and all(isinstance(item, str) for item in array.flat):
         array = array.astype(str)
-    if array.dtype.kind not in "biufcU" or (array.dtype.kind == "U" and _holds_number(value)):
+    is_numeric = array.dtype.kind in "biufc"
+    # NumPy turns numbers that sit among strings into text.
+    is_text = array.dtype.kind == "U" and not _holds_number(value)
+    if not (is_numeric or is_text):
         where = "" if name == UNNAMED else f" as {name!r}"
         raise TypeError(
             f"the function returned {value!r:.60}{where}: return a number, a string, an array, "
@@ -113,18 +159,22 @@ def _array(value: Any, name: Any) -> Array:
 
 
 def _leaves(value: Any) -> list[Any]:
+    """Return the items of nested lists and tuples."""
     if isinstance(value, list | tuple):
         return [leaf for item in value for leaf in _leaves(item)]
     return [value]
 
 
 def _holds_labelled(value: Any) -> bool:
-    return any(
-        isinstance(leaf, Result | Fit) or (_is_xarray(leaf) and getattr(leaf, "ndim", 1))
-        for leaf in _leaves(value)
-    )
+    """Tell whether the value holds errors or named axes, which a plain array would lose."""
+    for leaf in _leaves(value):
+        if isinstance(leaf, Result | Fit):
+            return True
+        is_scalar = getattr(leaf, "ndim", None) == 0
+        if _is_xarray(leaf) and not is_scalar:
+            return True
+    return False
 
 
 def _holds_number(value: Any) -> bool:
-    """NumPy turns numbers that sit among strings into text."""
     return any(isinstance(leaf, int | float | complex | np.number) for leaf in _leaves(value))

@@ -16,6 +16,7 @@ _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+"""Each worker starts with these set to 1, since the workers already fill the cores."""
 
 
 class LocalProcesses:
@@ -39,17 +40,18 @@ class LocalProcesses:
     def __enter__(self) -> "LocalProcesses":
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         """After an error or Ctrl-C, kill the processes. Else let them flush what they printed."""
         self._feeders.shutdown(wait=False, cancel_futures=True)
         with self._lock:
             self._closed = True
             pools = list(self._pools.values())
         for pool in pools:
-            pool.shutdown(kill_workers=kind is not None)
+            pool.shutdown(kill_workers=error_type is not None)
         self._feeders.shutdown()
 
     def _run(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Run a task in the process of the calling feeder thread, and wait for its result."""
         feeder = threading.get_ident()
         try:
             with self._lock:
@@ -60,6 +62,7 @@ class LocalProcesses:
                 future = self._pools[feeder].submit(fn, *args, **kwargs)
             return future.result()
         except BrokenExecutor:
+            # This feeder's next task starts a new process.
             with self._lock:
                 self._pools.pop(feeder, None)
             raise
@@ -69,21 +72,21 @@ def _start_pool() -> Any:
     import loky
 
     return loky.ProcessPoolExecutor(
-        1,
-        initializer=_serve,
+        max_workers=1,
+        initializer=_prepare_worker,
         initargs=(os.getpid(),),
         env=dict.fromkeys(_THREAD_VARIABLES, "1"),
     )
 
 
-def _serve(driver: int) -> None:
+def _prepare_worker(driver_pid: int) -> None:
     """Leave Ctrl-C to the driver, and do not outlive a driver that is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
-        threading.Thread(target=_exit_with, args=(driver,), daemon=True).start()
+        threading.Thread(target=_exit_with_driver, args=(driver_pid,), daemon=True).start()
 
 
-def _exit_with(driver: int) -> None:
-    while os.getppid() == driver:
+def _exit_with_driver(driver_pid: int) -> None:
+    while os.getppid() == driver_pid:
         time.sleep(0.2)
     os._exit(1)

@@ -24,8 +24,10 @@ _UNRELATED_TO_NUMBERS = (ImportWarning, PendingDeprecationWarning, ResourceWarni
 
 
 class Alert(NamedTuple):
+    """A warning in a form that can be pickled and stored."""
+
     category: str
-    """The name of the nearest class that Python or tncorr defines."""
+    """This names the nearest class that Python or tncorr defines."""
     message: str
 
 
@@ -36,6 +38,7 @@ def category_named(name: str) -> type[Warning]:
 _lock = threading.Lock()
 _hook = ExitStack()
 _logs: dict[int, list[Alert]] = {}
+"""Each thread that is recording has its list of warnings here."""
 
 
 @contextmanager
@@ -46,6 +49,7 @@ def recorded_warnings() -> Iterator[list[Alert]]:
     with _lock:
         if not _logs:
             _install_hook()
+        # A point may run a sweep of its own on the same thread.
         outer = _logs.get(thread)
         _logs[thread] = log
     try:
@@ -60,6 +64,7 @@ def recorded_warnings() -> Iterator[list[Alert]]:
 
 
 def _install_hook() -> None:
+    """Send each warning to its thread's log, if there is one, until `_hook` is closed."""
     _hook.enter_context(warnings.catch_warnings())
     warnings.simplefilter("always")
     for category in _UNRELATED_TO_NUMBERS:
@@ -72,7 +77,8 @@ def _install_hook() -> None:
             show(message, category, *where, **more)
             return
         known = next(kind for kind in category.__mro__ if kind in _CATEGORIES.values())
-        if (alert := Alert(known.__name__, str(message))) not in log:
+        alert = Alert(known.__name__, str(message))
+        if alert not in log:
             log.append(alert)
 
     warnings.showwarning = record

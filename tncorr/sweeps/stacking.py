@@ -5,7 +5,7 @@ what a point does not have is NaN.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,118 +13,161 @@ from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.sweeps.outputs import Field, Output
 
-Places = dict[str, dict[int, Array]]
-"""For each axis that is matched by label: where each point's entries go."""
+_LABEL_ROUNDING = 1e-14
+"""Times or frequencies that differ by this fraction are the same label."""
+
+
+class _JoinedAxis(NamedTuple):
+    """An axis with one list of labels for all points."""
+
+    labels: Array
+    positions: dict[int, Array]
+    """For each point, these are the positions of its own labels in that list."""
 
 
 def stack(outputs: Mapping[int, Output], names: tuple[str, ...], shape: tuple[int, ...]) -> Output:
     """Stack the outputs, given by point, along leading axes of these names and this shape."""
-    sizes: dict[str, int] = {}
-    for output in outputs.values():
-        for field in (output.variables | output.coordinates).values():
-            for dim, size in zip(field.dims, field.data.shape, strict=True):
-                sizes[dim] = max(size, sizes.get(dim, 0))
-
-    labelled = _by_name({index: output.coordinates for index, output in outputs.items()})
-    coordinates = {}
-    places = {}
-    for dim in sizes.keys() & labelled.keys():
-        labels = {index: field.data for index, field in labelled[dim].items()}
-        if (joined := _join(labels)) is not None:
-            common, places[dim] = joined
-            coordinates[dim] = Field((dim,), common, _common_attrs(labelled[dim]))
-            sizes[dim] = len(common)
-
-    def spread(name: str, fields: dict[int, Field]) -> tuple[Field, Array]:
-        dims = next(iter(fields.values())).dims
-        data, present = _fill(name, fields, shape, [sizes[dim] for dim in dims], places)
-        # An axis whose labels differ between points cannot be named after them.
-        dims = tuple(f"{d}_index" if d in labelled and d not in places else d for d in dims)
-        return Field(names + dims, data, _common_attrs(fields)), present
-
     variables = _by_name({index: output.variables for index, output in outputs.items()})
-    return Output(
-        {name: spread(name, fields)[0] for name, fields in variables.items()},
-        {
-            name: coordinates.get(name) or _collapse(*spread(name, fields), len(names))
-            for name, fields in labelled.items()
-        },
-    )
+    coordinates = _by_name({index: output.coordinates for index, output in outputs.items()})
+    lengths = _longest_axes(outputs)
+    joined = {}
+    for dim in lengths.keys() & coordinates.keys():
+        axis = _join_labels({index: field.data for index, field in coordinates[dim].items()})
+        if axis is not None:
+            joined[dim] = axis
+            lengths[dim] = len(axis.labels)
+    # An axis whose labels differ between points cannot be named after them.
+    renamed = {dim: f"{dim}_index" for dim in coordinates if dim not in joined}
+
+    def stack_field(name: str, fields: dict[int, Field]) -> tuple[Field, Array]:
+        own_dims = next(iter(fields.values())).dims
+        data, present = _fill(name, fields, shape, [lengths[dim] for dim in own_dims], joined)
+        dims = names + tuple(renamed.get(dim, dim) for dim in own_dims)
+        return Field(dims, data, _common_attrs(fields)), present
+
+    stacked = Output({}, {})
+    for name, fields in variables.items():
+        stacked.variables[name], _ = stack_field(name, fields)
+    for name, fields in coordinates.items():
+        if name in joined:
+            stacked.coordinates[name] = Field((name,), joined[name].labels, _common_attrs(fields))
+        else:
+            field, present = stack_field(name, fields)
+            stacked.coordinates[name] = _drop_constant_axes(field, present, len(names))
+    return stacked
 
 
-def _by_name(fields: dict[int, dict[str, Field]]) -> dict[str, dict[int, Field]]:
-    named: dict[str, dict[int, Field]] = {}
-    for index, group in fields.items():
-        for name, field in group.items():
-            named.setdefault(name, {})[index] = field
-    return named
+def _by_name(by_point: dict[int, dict[str, Field]]) -> dict[str, dict[int, Field]]:
+    """Regroup fields from [point][name] to [name][point]."""
+    by_name: dict[str, dict[int, Field]] = {}
+    for index, fields in by_point.items():
+        for name, field in fields.items():
+            by_name.setdefault(name, {})[index] = field
+    return by_name
+
+
+def _longest_axes(outputs: Mapping[int, Output]) -> dict[str, int]:
+    """Return the greatest length that each axis has at any point."""
+    lengths: dict[str, int] = {}
+    for output in outputs.values():
+        for dim, length in output.axis_lengths():
+            lengths[dim] = max(length, lengths.get(dim, 0))
+    return lengths
 
 
 def _common_attrs(fields: dict[int, Field]) -> dict[str, Any]:
+    """Return the attributes on which all points agree."""
     first, *others = (field.attrs for field in fields.values())
-    return {key: value for key, value in first.items() if all(o.get(key) == value for o in others)}
+    return {
+        key: value
+        for key, value in first.items()
+        if all(other.get(key) == value for other in others)
+    }
 
 
-def _join(labels: dict[int, Array]) -> tuple[Array, dict[int, Array]] | None:
-    """One list of labels for all points and each point's places in it, if there is a good one.
+def _join_labels(labels: dict[int, Array]) -> _JoinedAxis | None:
+    """Join the labels that the points have for one axis, or return None if no list suits all.
 
     Names and integers are united. The union of times or frequencies could be mostly gaps, so
     they are joined only if the longest list holds all the others, up to rounding.
     """
     common = max(labels.values(), key=len)
     if all(np.array_equal(own, common) for own in labels.values()):
-        return common, dict.fromkeys(labels, np.arange(len(common)))
-    if any(len(np.unique(own)) < len(own) for own in labels.values()):
+        return _JoinedAxis(common, dict.fromkeys(labels, np.arange(len(common))))
+    if any(map(_has_repeats, labels.values())):
         return None
     kinds = {own.dtype.kind for own in labels.values() if len(own)}
-    if kinds == {"U"} or kinds <= set("iu"):
+    if kinds == {"U"} or kinds <= {"i", "u"}:
         union = dict.fromkeys(label for own in labels.values() for label in own.tolist())
         common = np.array(list(union) if kinds == {"U"} else sorted(union))
     order = np.argsort(common)
-    places = {}
+    positions = {}
     for index, own in labels.items():
-        slack = 1e-14 * np.abs(own) if own.dtype.kind == "f" and np.isfinite(own).all() else None
-        below = np.searchsorted(common[order], own if slack is None else own - slack)
-        places[index] = order[np.minimum(below, len(common) - 1)]
-        found = common[places[index]]
-        equal = found == own if slack is None else np.abs(found - own) <= slack
-        if not equal.all() or len(np.unique(places[index])) < len(own):
+        ranks = _find_labels(own, common[order])
+        if ranks is None:
             return None
-    return common, places
+        positions[index] = order[ranks]
+    return _JoinedAxis(common, positions)
+
+
+def _find_labels(labels: Array, ascending: Array) -> Array | None:
+    """Return each label's position in a sorted list, or None unless each has one of its own."""
+    last = len(ascending) - 1
+    if labels.dtype.kind == "f" and np.isfinite(labels).all():
+        slack = _LABEL_ROUNDING * np.abs(labels)
+        positions = np.minimum(np.searchsorted(ascending, labels - slack), last)
+        found = np.abs(ascending[positions] - labels) <= slack
+    else:
+        positions = np.minimum(np.searchsorted(ascending, labels), last)
+        found = ascending[positions] == labels
+    if not found.all() or _has_repeats(positions):
+        return None
+    return np.asarray(positions)
+
+
+def _has_repeats(values: Array) -> bool:
+    return len(np.unique(values)) < len(values)
 
 
 def _fill(
-    name: str, fields: dict[int, Field], shape: tuple[int, ...], sizes: list[int], places: Places
+    name: str,
+    fields: dict[int, Field],
+    grid_shape: tuple[int, ...],
+    lengths: list[int],
+    joined: dict[str, _JoinedAxis],
 ) -> tuple[Array, Array]:
-    """The stacked array, and where it holds a value."""
+    """Return the stacked array, and a mask of the entries that some point has given."""
+    shape = (*grid_shape, *lengths)
     dtype = np.result_type(*{field.data.dtype for field in fields.values()})
-    size = np.prod([*shape, *sizes], dtype=float) * (max(dtype.itemsize, 8) + 1)
+    bytes_per_entry = max(dtype.itemsize, 8) + 1
+    size = np.prod(shape, dtype=float) * bytes_per_entry
     require_memory(size, f"the table's {name!r}", "return less from each point")
-    data = np.zeros((*shape, *sizes), dtype)
-    present = np.zeros(data.shape, bool)
+    data = np.zeros(shape, dtype)
+    present = np.zeros(shape, bool)
     for index, field in fields.items():
-        rows = [
-            places[dim][index] if dim in places else np.arange(length)
+        positions = [
+            joined[dim].positions[index] if dim in joined else np.arange(length)
             for dim, length in zip(field.dims, field.data.shape, strict=True)
         ]
-        where: tuple[Any, ...] = (*np.unravel_index(index, shape), *np.ix_(*rows))
+        where: tuple[Any, ...] = (*np.unravel_index(index, grid_shape), *np.ix_(*positions))
         data[where] = field.data
         present[where] = True
     # NaN is true, so a missing point would pass for converged.
-    is_flag = dtype.kind == "b" and name.rpartition("_")[2] == "converged"
-    if not (present.all() or is_flag or dtype.kind == "U"):
-        data = np.where(present, data, np.nan)
-    return data, present
+    is_converged_flag = dtype.kind == "b" and name.rpartition("_")[2] == "converged"
+    if present.all() or is_converged_flag or dtype.kind == "U":
+        return data, present
+    return np.where(present, data, np.nan), present
 
 
-def _collapse(field: Field, present: Array, leading: int) -> Field:
-    """Drop those of the leading axes along which a coordinate does not vary."""
+def _drop_constant_axes(field: Field, present: Array, grid_axes: int) -> Field:
+    """Drop those of the grid's axes along which a coordinate does not vary."""
     dims = list(field.dims)
     data = field.data
-    for axis in reversed(range(leading)):
-        first = np.take_along_axis(data, present.argmax(axis, keepdims=True), axis)
-        if ((data == first) | ~present).all():
-            data = first.squeeze(axis)
+    for axis in reversed(range(grid_axes)):
+        first_present = present.argmax(axis, keepdims=True)
+        first_values = np.take_along_axis(data, first_present, axis)
+        if ((data == first_values) | ~present).all():
+            data = first_values.squeeze(axis)
             present = np.asarray(present.any(axis))
             del dims[axis]
     return Field(tuple(dims), data, field.attrs)

@@ -14,8 +14,8 @@ from tncorr.sweeps.grid import Grid, as_grid
 from tncorr.sweeps.processes import LocalProcesses
 from tncorr.sweeps.report import repeat_warnings, report_failures
 from tncorr.sweeps.storage.store import Store, open_store
-from tncorr.sweeps.table import tabulate, without_misfits
-from tncorr.sweeps.task import Outcome, Parcel
+from tncorr.sweeps.table import fail_incompatible, tabulate
+from tncorr.sweeps.task import PointOutcome, PortableFunction
 
 if TYPE_CHECKING:
     import xarray
@@ -60,24 +60,30 @@ def sweep(
     >>> table["values"].sel(rate=2.0).to_numpy()
     array([2., 4., 6.])
     """
-    checked = as_grid(grid)
-    _check_function(function, checked)
+    checked_grid = as_grid(grid)
+    _check_function(function, checked_grid)
     if executor is not None:
         check_executor(executor)
-    show = None if progress is None else checks.flag(progress, "progress")
+    if progress is not None:
+        progress = checks.flag(progress, "progress")
 
-    kept = None if store is None else open_store(store, checked, function)
-    outcomes = {} if kept is None else kept.finished(checked)
-    if len(outcomes) < len(checked.points):
-        _complete(outcomes, Parcel(function), checked, kept, executor, show)
+    opened_store = None
+    outcomes: dict[int, PointOutcome] = {}
+    if store is not None:
+        opened_store = open_store(store, checked_grid, function)
+        outcomes = opened_store.finished(checked_grid)
+    if len(outcomes) < len(checked_grid.points):
+        portable = PortableFunction(function)
+        _compute_missing(outcomes, portable, checked_grid, opened_store, executor, progress)
 
-    outcomes = without_misfits(outcomes)
-    repeat_warnings(checked, outcomes)
-    report_failures(checked, outcomes)
-    return tabulate(checked, outcomes)
+    outcomes = fail_incompatible(outcomes)
+    repeat_warnings(checked_grid, outcomes)
+    report_failures(checked_grid, outcomes)
+    return tabulate(checked_grid, outcomes)
 
 
 def _check_function(function: Any, grid: Grid) -> None:
+    """Raise TypeError unless the function takes the grid's parameters."""
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r:.60}")
     try:
@@ -93,21 +99,19 @@ def _check_function(function: Any, grid: Grid) -> None:
         ) from None
 
 
-def _complete(
-    outcomes: dict[int, Outcome],
-    function: Parcel,
+def _compute_missing(
+    outcomes: dict[int, PointOutcome],
+    function: PortableFunction,
     grid: Grid,
     store: Store | None,
     executor: Any,
-    show: bool | None,
+    progress: bool | None,
 ) -> None:
     """Compute the points that `outcomes` lacks, and add them to it and to the store."""
-    from tqdm.auto import tqdm
-
     missing = {index: point for index, point in enumerate(grid.points) if index not in outcomes}
     failed = 0
 
-    def deliver(index: int, outcome: Outcome) -> None:
+    def deliver(index: int, outcome: PointOutcome) -> None:
         nonlocal failed
         outcomes[index] = outcome
         if outcome.failure:
@@ -120,18 +124,28 @@ def _complete(
     with ExitStack() as stack:
         if executor is None:
             function.pack()  # Fails before any process is started.
-            # A daemon, as a Dask worker is, may start no process, and its peers fill the cores.
-            inside_worker = multiprocessing.current_process().daemon
-            pool: Any = ThreadPoolExecutor(1) if inside_worker else LocalProcesses()
-            executor = stack.enter_context(pool)
-        bar = tqdm(
-            desc="sweep",
-            unit="point",
-            total=len(grid.points),
-            initial=len(outcomes),
-            delay=0 if show else 2,
-            leave=False,
-            disable=None if show is None else not show,
-        )
-        stack.enter_context(bar)
+            executor = stack.enter_context(_default_executor())
+        bar = stack.enter_context(_progress_bar(len(outcomes), len(grid.points), progress))
         run_points(executor, function, missing, deliver)
+
+
+def _default_executor() -> Any:
+    # A daemon, as a Dask worker is, may start no process, and its peers fill the cores.
+    if multiprocessing.current_process().daemon:
+        return ThreadPoolExecutor(1)
+    return LocalProcesses()
+
+
+def _progress_bar(done: int, total: int, progress: bool | None) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(
+        desc="sweep",
+        unit="point",
+        total=total,
+        initial=done,
+        delay=0 if progress else 2,
+        leave=False,
+        # Given None, tqdm draws only on a terminal or in a notebook.
+        disable=None if progress is None else not progress,
+    )

@@ -14,17 +14,20 @@ from tncorr.sweeps.outputs import Output, as_outputs
 from tncorr.sweeps.recording import Alert, recorded_warnings
 
 
-class Outcome(NamedTuple):
+class PointOutcome(NamedTuple):
+    """What one point returned and warned of, or why it failed."""
+
     outputs: dict[str, Output]
     warnings: list[Alert]
     failure: str = ""
-    """Why the point has no outputs."""
+    """This says why the point has no outputs. It is empty if the point succeeded."""
     trace: str = ""
+    """This is the traceback, if the function raised an error."""
     version: str = __version__
-    """The version of tncorr that computed it."""
+    """This version of tncorr computed the point."""
 
 
-class Parcel:
+class PortableFunction:
     """A function that travels by cloudpickle, whichever pickler the executor uses.
 
     It is unpacked only when it is called, so that a module missing on the worker fails the
@@ -36,10 +39,13 @@ class Parcel:
         self._packed = contents if isinstance(contents, bytes) else b""
 
     def pack(self) -> bytes:
+        """Return the pickled function. It is pickled once, however many points are sent."""
         import cloudpickle
 
+        if self._packed:
+            return self._packed
         try:
-            self._packed = self._packed or cloudpickle.dumps(self._contents)
+            self._packed = cloudpickle.dumps(self._contents)
         except Exception as error:
             raise TypeError(
                 f"function cannot be sent to another process ({error}): create that object "
@@ -48,16 +54,18 @@ class Parcel:
         return self._packed
 
     def unpack(self) -> Any:
-        return pickle.loads(self._contents) if isinstance(self._contents, bytes) else self._contents
+        if isinstance(self._contents, bytes):
+            return pickle.loads(self._contents)
+        return self._contents
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, (self.pack(),)
+        return PortableFunction, (self.pack(),)
 
 
 class Task:
     """One attempt at one point."""
 
-    def __init__(self, function: Parcel, point: Point) -> None:
+    def __init__(self, function: PortableFunction, point: Point) -> None:
         self.function = function
         self.point = point
         self._token = uuid.uuid4().hex
@@ -67,19 +75,27 @@ class Task:
         return self._token
 
 
-def sweep_point(task: Task) -> Outcome:
-    """Run on the worker. Errors come back as text, since exceptions need not pickle."""
+def sweep_point(task: Task) -> PointOutcome:
+    """Compute a point on the worker. Errors come back as text, as exceptions need not pickle."""
     with recorded_warnings() as alerts, one_blas_thread():
-        outside = inside_sweep.set(True)
+        token = inside_sweep.set(True)
         try:
-            return Outcome(as_outputs(task.function.unpack()(**task.point), task.point), alerts)
+            function = task.function.unpack()
+            returned = function(**task.point)
+            return PointOutcome(as_outputs(returned, task.point), alerts)
         except (Exception, SystemExit) as error:
-            below = error.__traceback__ and error.__traceback__.tb_next
-            trace = "".join(traceback.format_exception(type(error), error, below))
-            return Outcome({}, alerts, describe_error(error), trace)
+            return PointOutcome({}, alerts, describe_error(error), _format_traceback(error))
         finally:
-            inside_sweep.reset(outside)
+            inside_sweep.reset(token)
 
 
 def describe_error(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+def _format_traceback(error: BaseException) -> str:
+    """Format the traceback without its first frame, which is that of `sweep_point`."""
+    frames = error.__traceback__
+    if frames is not None:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames))

@@ -30,9 +30,10 @@ from tncorr.states.state import State
 from tncorr.sweeps.storage.code_digests import code_digests, digest, names_used
 
 Fingerprint = dict[str, list[str]]
-"""Digests for each part, under a label for messages. A part is unchanged if any of them is."""
+"""Each part has a label for messages and some digests. It is unchanged if any of them is."""
 
 _BOOKKEEPING = ("__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl")
+"""Python adds these attributes to a class, and they do not change what it computes."""
 _MPS_FIELDS = {
     "absolute": "absolute",
     "background": "outside",
@@ -43,29 +44,39 @@ _MPS_FIELDS = {
     "tensors": "tensors",
     "witnessed": "overlap_error",
 }
-"""The fields of an MPS that count, under their names in format 1."""
+"""These fields of an MPS count. Each key is the field's name in format 1."""
 
 
 def fingerprint(function: Callable[..., Any], computed: bool = True) -> Fingerprint:
-    """Without `computed`, the states and results that tncorr has computed count as all alike."""
-    walk = _Walk(function, computed)
+    """Return the digests of the function's code and of each value that it refers to.
+
+    Without `computed`, the states and results that tncorr has computed count as all alike.
+    """
+    walk = _ReferenceWalk(function, computed)
     walk.parts["its name or bound arguments"] = [walk.digest(function)]
     return walk.parts
 
 
 def differences(old: Fingerprint, new: Fingerprint) -> list[str]:
-    """The labels of the parts that changed."""
-    return [key for key in new | old if not any(d in old.get(key, ()) for d in new.get(key, ()))]
+    """Return the labels of the parts that changed, appeared or vanished."""
+    changed = []
+    for label in new | old:
+        old_digests = old.get(label, [])
+        if not any(each in old_digests for each in new.get(label, [])):
+            changed.append(label)
+    return changed
 
 
-class _Walk:
+class _ReferenceWalk:
+    """Follows all that a function refers to, and collects the user's functions in `parts`."""
+
     def __init__(self, root: Any, computed: bool) -> None:
         self.parts: Fingerprint = {}
         while isinstance(root, partial):
             root = root.func
         self._root = root
         self._computed = computed
-        # Holding each value keeps its id from being used again.
+        # Holding each value beside its digest keeps its id from being used again.
         self._seen: dict[int, tuple[Any, str]] = {}
 
     def digest(self, value: Any) -> str:
@@ -74,11 +85,15 @@ class _Walk:
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
             return digest(value)
         if id(value) not in self._seen:
-            self._seen[id(value)] = value, f"cycle {getattr(type(value), '__name__', '')}"
-            self._seen[id(value)] = value, digest(self._describe(value))
-        return self._seen[id(value)][1]
+            # A value that contains itself meets this placeholder on the way.
+            placeholder = f"cycle {getattr(type(value), '__name__', '')}"
+            self._seen[id(value)] = (value, placeholder)
+            self._seen[id(value)] = (value, digest(self._describe(value)))
+        _, known_digest = self._seen[id(value)]
+        return known_digest
 
     def _describe(self, value: Any) -> Any:
+        """Return strings, numbers and digests whose `repr` stands for the value."""
         if type(value) in (list, tuple):
             return type(value).__name__, [self.digest(item) for item in value]
         if isinstance(value, np.ndarray) and type(value) is not np.ma.MaskedArray:
@@ -88,50 +103,75 @@ class _Walk:
         if type(value) in (set, frozenset):
             return sorted(map(self.digest, value))
         if isinstance(value, FunctionType):
-            return self._function(value)
+            return self._describe_function(value)
         if isinstance(value, ModuleType):
             return value.__name__
-        if isinstance(value, type) and not _is_users(value.__module__):
+        if isinstance(value, type) and not _is_users_module(value.__module__):
             return value.__name__
         if not self._computed and isinstance(value, State | Result) and value.stats:
             return "computed"
         return self.digest(_contents(value))
 
-    def _function(self, function: FunctionType) -> Any:
+    def _describe_function(self, function: FunctionType) -> Any:
+        if function is self._root or _is_users_module(function.__globals__.get("__name__")):
+            return self._add_parts(function)
+        # A library's closure or decorator may hold the user's values and functions.
+        enclosed = dict(_enclosed_variables(function))
+        enclosed_digest = self.digest(enclosed) if enclosed else None
+        return function.__name__, enclosed_digest
+
+    def _add_parts(self, function: FunctionType) -> str:
+        """Add parts for the function's code and values, and return its name in their labels."""
         code = function.__code__
-        values = dict(_enclosed(function))
-        if function is not self._root and not _is_users(function.__globals__.get("__name__")):
-            # A library's closure or decorator may hold the user's values and functions.
-            return function.__name__, self.digest(values) if values else None
-        name = code.co_name
-        count = 1
-        while f"the code of {name}" in self.parts:
-            count += 1
-            name = f"{code.co_name} #{count}"
+        name = self._unused_name(code.co_name)
         self.parts[f"the code of {name}"] = code_digests(code)
 
-        positional = reversed(code.co_varnames[: code.co_argcount])
-        values.update(zip(positional, reversed(function.__defaults__ or ()), strict=False))
-        values.update(function.__kwdefaults__ or {})
-        for key in names_used(code, ("LOAD_GLOBAL", "LOAD_NAME")) & function.__globals__.keys():
-            values.setdefault(key, function.__globals__[key])
-        values.update({f"{name}.{key}": value for key, value in vars(function).items()})
-        values.update(_imported_inside(function))
+        values = _referenced_values(function, name)
         attributes = sorted(names_used(code, ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")))
         for key in sorted(values):
-            for path, value in _reached(key, values[key], attributes, set()):
+            for path, value in _with_module_attributes(key, values[key], attributes, set()):
                 self.parts[f"{path}, used by {name}"] = [self.digest(value)]
         return name
 
+    def _unused_name(self, own_name: str) -> str:
+        """Number the functions that share a name, as all lambdas do."""
+        name = own_name
+        count = 1
+        while f"the code of {name}" in self.parts:
+            count += 1
+            name = f"{own_name} #{count}"
+        return name
 
-def _enclosed(function: FunctionType) -> Iterator[tuple[str, Any]]:
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+
+def _referenced_values(function: FunctionType, name: str) -> dict[str, Any]:
+    """Return the function's enclosed variables, defaults, globals, attributes and imports."""
+    code = function.__code__
+    values = dict(_enclosed_variables(function))
+
+    # The defaults belong to the last of the positional arguments.
+    positional = code.co_varnames[: code.co_argcount]
+    defaults = function.__defaults__ or ()
+    values.update(zip(reversed(positional), reversed(defaults), strict=False))
+    values.update(function.__kwdefaults__ or {})
+
+    for key in names_used(code, ("LOAD_GLOBAL", "LOAD_NAME")):
+        if key in function.__globals__:
+            values.setdefault(key, function.__globals__[key])
+    for key, value in vars(function).items():
+        values[f"{name}.{key}"] = value
+    values.update(_imported_inside(function))
+    return values
+
+
+def _enclosed_variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    cells = function.__closure__ or ()
+    for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
         with suppress(ValueError):  # The variable is not assigned yet.
             yield name, cell.cell_contents
 
 
 def _imported_inside(function: FunctionType) -> Iterator[tuple[str, ModuleType]]:
-    """The user's modules that the function's body imports by their absolute names."""
+    """Yield the user's modules that the function's body imports by their absolute names."""
     for name in sorted(names_used(function.__code__, ("IMPORT_NAME",))):
         with suppress(ImportError, ValueError):  # It may exist on the workers only.
             spec = importlib.util.find_spec(name.partition(".")[0])
@@ -139,21 +179,28 @@ def _imported_inside(function: FunctionType) -> Iterator[tuple[str, ModuleType]]
                 yield f"import {name}", importlib.import_module(name)
 
 
-def _reached(path: str, value: Any, names: list[str], seen: Set[str]) -> Iterator[tuple[str, Any]]:
-    """The value and, if it is a module of the user's, those of its attributes that are named."""
+def _with_module_attributes(
+    path: str, value: Any, attributes: list[str], visited: Set[str]
+) -> Iterator[tuple[str, Any]]:
+    """Yield the value and, if it is a module of the user's, those of these attributes it has."""
     yield path, value
-    if isinstance(value, ModuleType) and value.__name__ not in seen and _is_users(value.__name__):
-        for name in names:
-            if name in vars(value):
-                inner = vars(value)[name]
-                yield from _reached(f"{path}.{name}", inner, names, {*seen, value.__name__})
+    if not isinstance(value, ModuleType):
+        return
+    if value.__name__ in visited or not _is_users_module(value.__name__):
+        return
+    visited = {*visited, value.__name__}
+    for name in attributes:
+        if name in vars(value):
+            inner = vars(value)[name]
+            yield from _with_module_attributes(f"{path}.{name}", inner, attributes, visited)
 
 
 def _contents(value: Any) -> Any:
-    """Simpler values that determine this one, without timings and caches."""
+    """Return simpler values that determine this one, without timings and caches."""
     if isinstance(value, State):
         return "State", value.dims, value._density
     if isinstance(value, Mps):
+        # Format 1 has the layout of `_pickled_contents` here.
         fields = [(stored, getattr(value, name)) for stored, name in _MPS_FIELDS.items()]
         return Mps, (Mps,), fields, [], []
     if isinstance(value, Result):
@@ -161,61 +208,88 @@ def _contents(value: Any) -> Any:
     if type(value).__module__.startswith("xarray.") and hasattr(value, "to_dict"):
         return value.to_dict(data="array")
     if type(value).__module__.startswith("quimb.") and hasattr(value, "ind_map"):
-        # The names of bonds are random.
-        bonds = {name: number for number, name in enumerate(value.inner_inds())}
-        return value.exponent, [(t.data, [bonds.get(i, i) for i in t.inds]) for t in value.tensors]
+        return _quimb_contents(value)
     if type(value) is dict or type(value).__name__ == "mappingproxy":
         return "dict", list(value.items())
     if isinstance(value, partial):
         return value.func, value.args, sorted(value.keywords.items())
     if isinstance(value, MethodType):
         return value.__func__, value.__self__
-    if isinstance(value, property | cached_property):
-        return value.fget if isinstance(value, property) else value.func
+    if isinstance(value, property):
+        return value.fget
+    if isinstance(value, cached_property):
+        return value.func
     if isinstance(value, type):
-        members = [
-            (name, member)
-            for name, member in sorted(vars(value).items())
-            if name not in _BOOKKEEPING
-            and (not name.startswith("__") or isinstance(member, FunctionType))
-        ]
-        return value.__name__, value.__bases__, members
+        return _class_contents(value)
     if isinstance(value, staticmethod | classmethod):
         return value.__func__
     wrapped = inspect.getattr_static(value, "__wrapped__", None)
-    if wrapped is not None and not _is_users(type(value).__module__):
+    if wrapped is not None and not _is_users_module(type(value).__module__):
         return wrapped
     if isinstance(value, BuiltinFunctionType | np.ufunc):
         owner = getattr(value, "__self__", None)
         return value.__name__, None if isinstance(owner, ModuleType) else owner
-    return _reduced(value)
+    return _pickled_contents(value)
 
 
-def _reduced(value: Any) -> Any:
+def _quimb_contents(network: Any) -> Any:
+    """Return a network's scale and tensors. Its bonds are numbered, as their names are random."""
+    bond_numbers = {name: number for number, name in enumerate(network.inner_inds())}
+    tensors = []
+    for tensor in network.tensors:
+        indices = [bond_numbers.get(name, name) for name in tensor.inds]
+        tensors.append((tensor.data, indices))
+    return network.exponent, tensors
+
+
+def _class_contents(cls: type) -> Any:
+    members = []
+    for name, member in sorted(vars(cls).items()):
+        is_special_data = name.startswith("__") and not isinstance(member, FunctionType)
+        if name not in _BOOKKEEPING and not is_special_data:
+            members.append((name, member))
+    return cls.__name__, cls.__bases__, members
+
+
+def _pickled_contents(value: Any) -> Any:
+    """Return what `pickle` would rebuild the value from, without its cached properties."""
+    cls = type(value)
     try:
-        registered = copyreg.dispatch_table.get(type(value))
-        recipe = registered(value) if registered else value.__reduce_ex__(4)
+        reducer = copyreg.dispatch_table.get(cls)
+        recipe = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # Locks, open files and the like have no contents to compare.
-        return type(value)
+        return cls
     if isinstance(recipe, str):
         return recipe
-    _, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
+    # Only the first two entries of a recipe are always there.
+    padded = [*recipe, None, None, None]
+    arguments, state, list_items, dict_items = padded[1:5]
     if isinstance(state, Mapping):
-        cached = [k for k in state if isinstance(getattr(type(value), str(k), 0), cached_property)]
-        state = [(key, state[key]) for key in sorted(state, key=str) if key not in cached]
-    return type(value), arguments, state, list(items or ()), list(pairs or ())
+        keys = [key for key in sorted(state, key=str) if not _is_cached_property(cls, key)]
+        state = [(key, state[key]) for key in keys]
+    return cls, arguments, state, list(list_items or ()), list(dict_items or ())
 
 
-def _is_users(module: str | None) -> bool:
-    return _is_users_file(module or "", getattr(sys.modules.get(module or ""), "__file__", None))
+def _is_cached_property(cls: type, key: Any) -> bool:
+    return isinstance(getattr(cls, str(key), None), cached_property)
+
+
+def _is_users_module(name: str | None) -> bool:
+    name = name or ""
+    file = getattr(sys.modules.get(name), "__file__", None)
+    return _is_users_file(name, file)
 
 
 def _is_users_file(module: str, file: str | None) -> bool:
-    """Whether a module is neither Python's, nor tncorr's, nor installed."""
-    top = module.partition(".")[0]
-    if top in ("__main__", "tncorr"):
-        return top == "__main__"
+    """Tell whether a module is neither Python's, nor tncorr's, nor installed."""
+    package = module.partition(".")[0]
+    if package == "__main__":
+        return True
+    if package == "tncorr":
+        return False
     if file is None or file in ("built-in", "frozen"):
-        return top not in sys.stdlib_module_names
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-    return not installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)
+        return package not in sys.stdlib_module_names
+    folders = Path(file).parts
+    if "site-packages" in folders or "dist-packages" in folders:
+        return False
+    return not file.startswith(sysconfig.get_path("stdlib") + os.sep)

@@ -1,73 +1,63 @@
-"""The file of one finished point: a NumPy `.npz` archive without pickles.
+"""The file of one finished point, which is an archive as `common/files.py` describes it.
 
-`header` is JSON in UTF-8. It names the store and the point, lists the warnings, and describes
-each array, which is a further member of the archive. The archive's CRC-32 sums reveal damage.
+The header names the store and the point, lists the warnings, and describes each array.
 """
 
-import io
-import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tncorr.common.files import replacing
+from tncorr.common.arrays import Array
+from tncorr.common.files import ArchiveWriter, open_archive
 from tncorr.sweeps.outputs import Field, Output
 from tncorr.sweeps.recording import Alert
-from tncorr.sweeps.task import Outcome
+from tncorr.sweeps.task import PointOutcome
 
 
-def write(path: Path, outcome: Outcome, store_id: str, index: int) -> None:
-    arrays: dict[str, Any] = {}
-
-    def described(fields: dict[str, Field]) -> dict[str, Any]:
-        descriptions = {}
-        for name, field in fields.items():
-            member = f"array{len(arrays)}"
-            arrays[member] = field.data
-            descriptions[name] = {"member": member, "dims": field.dims, "attrs": field.attrs}
-        return descriptions
-
+def write(path: Path, outcome: PointOutcome, store_id: str, index: int) -> None:
+    archive = ArchiveWriter()
+    outputs = {}
+    for key, output in outcome.outputs.items():
+        outputs[key] = {
+            "variables": _encode_fields(output.variables, archive),
+            "coordinates": _encode_fields(output.coordinates, archive),
+        }
     header = {
         "store": store_id,
         "index": index,
         "tncorr_version": outcome.version,
         "warnings": outcome.warnings,
-        "outputs": {
-            key: {"variables": described(variables), "coordinates": described(coordinates)}
-            for key, (variables, coordinates) in outcome.outputs.items()
-        },
+        "outputs": outputs,
     }
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    archive.write(path, header)
 
 
-def read(path: Path, store_id: str, index: int) -> Outcome:
-    """Raises ValueError if the file is damaged, or is that of another point or store."""
-    contents = io.BytesIO(path.read_bytes())
-    try:
-        with np.load(contents, allow_pickle=False) as archive:
-            if archive.zip.testzip() is not None:
-                raise ValueError("a checksum does not match")
-            header = json.loads(archive["header"].tobytes())
-            owner = header["store"], header["index"]
-            outputs = {
-                key: Output(_fields(o["variables"], archive), _fields(o["coordinates"], archive))
-                for key, o in header["outputs"].items()
-            }
-            alerts = [Alert(*alert) for alert in header["warnings"]]
-            outcome = Outcome(outputs, alerts, version=header["tncorr_version"])
-    except MemoryError:
-        raise
-    except Exception as error:  # Damage shows under many types.
-        raise ValueError("is cut short or damaged") from error
-    if owner != (store_id, index):
+def read(path: Path, store_id: str, index: int) -> PointOutcome:
+    """Read a point. Raise ValueError if the file is damaged, or of another point or store."""
+    with open_archive(path, if_damaged="is cut short or damaged") as (header, arrays):
+        is_this_point = (header["store"], header["index"]) == (store_id, index)
+        outputs = {}
+        for key, output in header["outputs"].items():
+            variables = _decode_fields(output["variables"], arrays)
+            coordinates = _decode_fields(output["coordinates"], arrays)
+            outputs[key] = Output(variables, coordinates)
+        alerts = [Alert(*alert) for alert in header["warnings"]]
+        outcome = PointOutcome(outputs, alerts, version=header["tncorr_version"])
+    if not is_this_point:
         raise ValueError("belongs to another point or store")
     return outcome
 
 
-def _fields(descriptions: dict[str, Any], archive: Any) -> dict[str, Field]:
+def _encode_fields(fields: dict[str, Field], archive: ArchiveWriter) -> dict[str, Any]:
+    """Return the fields as the header holds them, and add their arrays to the archive."""
     return {
-        name: Field(tuple(field["dims"]), archive[field["member"]], field["attrs"])
-        for name, field in descriptions.items()
+        name: {"member": archive.add(field.data), "dims": field.dims, "attrs": field.attrs}
+        for name, field in fields.items()
+    }
+
+
+def _decode_fields(encoded: dict[str, Any], arrays: Mapping[str, Array]) -> dict[str, Field]:
+    return {
+        name: Field(tuple(field["dims"]), arrays[field["member"]], field["attrs"])
+        for name, field in encoded.items()
     }
