@@ -5,7 +5,7 @@ import mmap
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,9 @@ from tncorr.common.files import replacing
 from tncorr.common.version import __version__
 
 SAMPLES_AT_ONCE = 2**20
+"""A record is read in pieces of about so many samples, since it may not fit the memory."""
 FORMAT = 1
-"""Of the files that `Record.save` writes."""
+"""`Record.save` writes files of this format."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -43,8 +44,10 @@ class Record:
 
     def __init__(self, data: ArrayLike, dt: float, names: str | Sequence[str]) -> None:
         names = detector_names(names)
-        samples = frozen(_three_axes(_samples(data), names))
-        vars(self).update(data=samples, dt=checks.positive_number(dt, "dt"), names=names)
+        samples = frozen(_with_three_axes(_as_samples(data), names))
+        dt = checks.positive_number(dt, "dt")
+        # The class is frozen, so its fields cannot be assigned to.
+        vars(self).update(data=samples, dt=dt, names=names)
         if samples.dtype.kind == "f":
             _require_finite(self)
 
@@ -55,14 +58,15 @@ class Record:
 
     @property
     def stats(self) -> dict[str, Any]:
-        """After MPS trajectories: `step`, `cutoff`, `bond_dimension` and `discarded_weight`.
+        """What truncation did, if the record was drawn from MPS trajectories, and else nothing.
 
-        The last is summed over a shot at the bond that lost most. Other records have none.
+        The keys are `step`, `cutoff`, `bond_dimension` and `discarded_weight`. The last is summed
+        over a shot at the bond that lost most.
         """
         return dict(vars(self).get("_stats", {}))
 
     def rebin(self, factor: int) -> "Record":
-        """The record in bins `factor` times as wide. An incomplete last bin is left out.
+        """Return the record in bins `factor` times as wide, without an incomplete last bin.
 
         >>> Record([1, 3, 5, 7, 9], dt=0.5, names="x").rebin(2).data
         array([[[2., 6.]]])
@@ -70,7 +74,8 @@ class Record:
         shots, detectors, bins = self.data.shape
         if checks.integer(factor, "factor", minimum=1) > bins:
             raise ValueError(f"factor is {factor}, but the record has only {bins} bins")
-        grouped = self.data[..., : bins - bins % factor].reshape(shots, detectors, -1, factor)
+        used_bins = bins - bins % factor
+        grouped = self.data[..., :used_bins].reshape(shots, detectors, -1, factor)
         return Record(grouped.mean(axis=3, dtype=float), self.dt * factor, self.names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -79,22 +84,43 @@ class Record:
 
         with replacing(path) as temporary, h5py.File(temporary, "w") as file:
             data = file.create_dataset("data", self.data.shape, self.data.dtype)
-            for shot, start, piece in pieces(self.data):
-                data[shot : shot + len(piece), :, start : start + piece.shape[2]] = piece
+            for piece in pieces(self.data):
+                data[piece.shots, :, piece.bins] = piece.samples
             file.attrs.update(dt=self.dt, names=self.names, tncorr_stats=json.dumps(self.stats))
             file.attrs.update(tncorr_record_format=FORMAT, tncorr_version=__version__)
 
     def __repr__(self) -> str:
         shots, _, bins = self.data.shape
         return (
-            f"Record({shots} shot{'s' * (shots != 1)}, detectors={list(self.names)}, "
-            f"{bins} bin{'s' * (bins != 1)}, dt={self.dt:g})"
+            f"Record({count_of(shots, 'shot')}, detectors={list(self.names)}, "
+            f"{count_of(bins, 'bin')}, dt={self.dt:g})"
         )
 
 
+class RecordPiece(NamedTuple):
+    """A small part of a record's array: `samples` is the view `data[shots, :, bins]`."""
+
+    shots: slice
+    bins: slice
+    samples: Array
+
+
+def attach_stats(record: Record, stats: dict[str, Any]) -> None:
+    """Set the `stats` of a record that has just been made."""
+    # Sweep stores hash a record by its attributes, and know one without stats as lacking this.
+    if stats:
+        vars(record)["_stats"] = stats
+
+
+def count_of(count: int, noun: str) -> str:
+    """Return the number with its noun, such as "1 shot" or "2 shots"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def detector_names(given: Any) -> tuple[str, ...]:
-    ordered = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
-    listed = tuple(given) if ordered else (given,)
+    """Check the user's name or list of names, and return them as a tuple."""
+    is_list = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
+    listed = tuple(given) if is_list else (given,)
     if not all(isinstance(name, str) for name in listed):
         raise TypeError(f"names must be a detector's name or a list of names, not {given!r:.60}")
     names = tuple(map(str, listed))
@@ -103,18 +129,20 @@ def detector_names(given: Any) -> tuple[str, ...]:
     return names
 
 
-def pieces(data: Array) -> Iterator[tuple[int, int, Array]]:
-    """The whole of a record's array in small views, each with its first shot and first bin."""
+def pieces(data: Array) -> Iterator[RecordPiece]:
+    """Yield the whole of a record's array in small views."""
     shots, detectors, bins = data.shape
-    width = min(bins, max(1, SAMPLES_AT_ONCE // detectors))
-    height = max(1, SAMPLES_AT_ONCE // (detectors * width))
-    for shot in range(0, shots, height):
-        for start in range(0, bins, width):
-            yield shot, start, data[shot : shot + height, :, start : start + width]
-            release(data)
+    bins_at_once = min(bins, max(1, SAMPLES_AT_ONCE // detectors))
+    shots_at_once = max(1, SAMPLES_AT_ONCE // (detectors * bins_at_once))
+    for first_shot in range(0, shots, shots_at_once):
+        some_shots = slice(first_shot, min(first_shot + shots_at_once, shots))
+        for first_bin in range(0, bins, bins_at_once):
+            some_bins = slice(first_bin, min(first_bin + bins_at_once, bins))
+            yield RecordPiece(some_shots, some_bins, data[some_shots, :, some_bins])
+            release_pages(data)
 
 
-def release(data: Array) -> None:
+def release_pages(data: Array) -> None:
     """Hand back the pages of a read-only mapped file, which would count as memory in use."""
     owner: Any = data
     while isinstance(owner.base, np.ndarray):
@@ -124,7 +152,7 @@ def release(data: Array) -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _samples(data: Any) -> Array:
+def _as_samples(data: Any) -> Array:
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -140,27 +168,36 @@ def _samples(data: Any) -> Array:
     return array
 
 
-def _three_axes(array: Array, names: tuple[str, ...]) -> Array:
-    if array.ndim == 3 and array.shape[1] == len(names):
+def _with_three_axes(array: Array, names: tuple[str, ...]) -> Array:
+    """Return a view of the shape (shots, detectors, bins)."""
+    detectors = len(names)
+    if array.ndim == 3 and array.shape[1] == detectors:
         return array.view()
-    if array.ndim == 2 and len(array) == len(names):
-        return array[None]
+    if array.ndim == 2 and len(array) == detectors:
+        return array[None, :, :]
+    if array.ndim == 1 and detectors == 1:
+        return array[None, None, :]
     # A single column is more likely one shot on its side than many shots of one bin.
-    if len(names) == 1 and (array.ndim == 1 or (array.ndim == 2 and array.shape[1] > 1)):
-        return array[..., None, :] if array.ndim == 2 else array[None, None]
-    sideways = array.ndim > 1 and array.shape[-1] == len(names)
-    raise ValueError(
+    if array.ndim == 2 and detectors == 1 and array.shape[1] > 1:
+        return array[:, None, :]
+    message = (
         f"data has the shape {array.shape}, but for the names {list(names)} it must be "
-        f"(shots, {len(names)}, bins)" + (": swap its last two axes" if sideways else "")
+        f"(shots, {detectors}, bins)"
     )
+    if array.ndim > 1 and array.shape[-1] == detectors:
+        message += ": swap its last two axes"
+    raise ValueError(message)
 
 
 def _require_finite(record: Record) -> None:
-    for first_shot, first_bin, piece in pieces(record.data):
-        if not (finite := np.isfinite(piece)).all():
-            shot, detector, position = np.argwhere(~finite)[0]
-            raise ValueError(
-                f"data holds {'NaN' if np.isnan(piece[shot, detector, position]) else 'infinity'} "
-                f"in shot {first_shot + shot}, detector {record.names[detector]!r}, bin "
-                f"{first_bin + position}: cut the record there, or drop that shot"
-            )
+    for piece in pieces(record.data):
+        finite = np.isfinite(piece.samples)
+        if finite.all():
+            continue
+        shot, detector, bin = np.argwhere(~finite)[0]
+        fault = "NaN" if np.isnan(piece.samples[shot, detector, bin]) else "infinity"
+        raise ValueError(
+            f"data holds {fault} in shot {piece.shots.start + shot}, detector "
+            f"{record.names[detector]!r}, bin {piece.bins.start + bin}: cut the record there, or "
+            "drop that shot"
+        )

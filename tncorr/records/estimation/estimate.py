@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,17 @@ if TYPE_CHECKING:
     from tncorr.records.estimation.products import FixedProducts, SlidingProducts
 
 _MOST_CUMULANT_LEGS = 8
+_LEAST_FREEDOM = 256
+_FREEDOM_PER_ENTRY = 10
+"""A fit inverts the covariance, which takes many more degrees of freedom than entries."""
+
+
+class _SampleStatistics(NamedTuple):
+    """The estimates of the entries, their covariance, and the degrees of freedom behind that."""
+
+    values: Array
+    covariance: Array
+    freedom: float
 
 
 def estimate(
@@ -30,7 +41,7 @@ def estimate(
     stationary: bool = False,
     connected: bool = False,
 ) -> Measured:
-    """The means of products of a record's signals, E[I_a(t₁) I_b(t₂) ⋯], with their covariance.
+    """Estimate the correlators E[I_a(t₁) I_b(t₂) ⋯] of a record, with their covariance.
 
     A leg with no filter reads the bin that ends at its time, and a filter is averaged over each
     bin. Legs that share a bin keep their white noise, as they do in `correlator`.
@@ -73,68 +84,83 @@ def estimate(
         raise ValueError(f"a cumulant can have at most {_MOST_CUMULANT_LEGS} legs")
     size = sum(math.prod(shape_of(legs)) for legs in parsed)
     require_memory(48 * size**2, f"the covariance of {size} entries", "ask for fewer at once")
+
     binning = Binning(record, parsed, stationary)
-    values, covariance, freedom = _statistics(record, binning, stationary, connected)
-    effective = [as_written(legs) for legs in binning.requests]
+    statistics = _statistics(record, binning, stationary, connected)
     data = Measured(
-        effective, values, covariance=covariance, stationary=stationary, connected=connected
+        [as_written(legs) for legs in binning.requests],
+        statistics.values,
+        covariance=statistics.covariance,
+        stationary=stationary,
+        connected=connected,
     )
-    data._freedom = freedom
+    data._freedom = statistics.freedom
     return data
 
 
 def _statistics(
     record: Record, binning: Binning, stationary: bool, connected: bool
-) -> tuple[Array, Array, float]:
-    """The entries, their covariance, and its degrees of freedom."""
+) -> _SampleStatistics:
     from tncorr.records.estimation.moments import Polynomials
     from tncorr.records.estimation.products import FixedProducts, SlidingProducts
 
     polynomials = Polynomials(binning.entries, connected, stationary)
-    kind = SlidingProducts if stationary else FixedProducts
-    products = kind(record.data, binning.channels, polynomials.products, connected)
+    products_class = SlidingProducts if stationary else FixedProducts
+    products = products_class(record.data, binning.signals, polynomials.products, centred=connected)
     shots, _, bins = record.data.shape
-    # A fit inverts the covariance, which takes many more degrees of freedom than entries.
-    wanted = max(256, 10 * len(binning.entries))
-    if isinstance(products, SlidingProducts) and shots < wanted:
-        values, covariance, freedom = _along_shots(polynomials, products, shots, bins, wanted)
+    wanted_freedom = max(_LEAST_FREEDOM, _FREEDOM_PER_ENTRY * len(binning.entries))
+    if isinstance(products, SlidingProducts) and shots < wanted_freedom:
+        statistics = _from_blocks(polynomials, products, shots, bins, wanted_freedom)
     else:
-        values, covariance, freedom = _over_shots(polynomials, products, shots)
-    # Of the cumulants, only the first changes when the readings are centred.
-    for row, entry in enumerate(binning.entries):
-        if connected and len(entry) == 1:
-            values[row] += products.centres[polynomials.index(list(entry))]
-    return values, covariance, freedom
+        statistics = _from_shots(polynomials, products, shots)
+    if connected:
+        # Of the cumulants, only the first changes when the readings are centred.
+        for row, entry in enumerate(binning.entries):
+            if len(entry) == 1:
+                statistics.values[row] += products.centres[polynomials.index(list(entry))]
+    return statistics
 
 
-def _over_shots(
+def _from_shots(
     polynomials: "Polynomials", products: "FixedProducts | SlidingProducts", shots: int
-) -> tuple[Array, Array, float]:
-    means = np.asarray(sum(part.sum(axis=1) for part in products.by_shot())) / shots
+) -> _SampleStatistics:
+    """Take the covariance from the scatter of the shots, which are independent.
+
+    With the products p_s of shot s, their mean m and the entries' Jacobian J, it is
+    Σ_s u_s u_sᵀ / (n (n − 1)), where u_s = J (p_s − m) is the influence of that shot.
+    """
+    totals = sum(part.sum(axis=1) for part in products.by_shot())
+    means = np.asarray(totals) / shots
     values, jacobian = polynomials.evaluate(means)
-    covariance = np.zeros((len(values), len(values)))
+    scatter = np.zeros((len(values), len(values)))
     for part in products.by_shot():
         influence = jacobian @ (part - means[:, None])
-        covariance += influence @ influence.T
-    return values, covariance / (shots * (shots - 1)), shots - 1
+        scatter += influence @ influence.T
+    return _SampleStatistics(values, scatter / (shots * (shots - 1)), shots - 1)
 
 
-def _along_shots(
+def _from_blocks(
     polynomials: "Polynomials", products: "SlidingProducts", shots: int, bins: int, freedom: float
-) -> tuple[Array, Array, float]:
+) -> _SampleStatistics:
+    """Take the covariance from blocks of bins along the shots, which are correlated in time."""
     span = int(products.spans.max())
+    # A long record affords more degrees of freedom than were asked for.
     freedom = max(freedom, math.sqrt(shots * bins / span) / 4)
-    width = min(bins, math.ceil(shots * bins / (BLOCKS_PER_FREEDOM * freedom)))
+    block_bins = min(bins, math.ceil(shots * bins / (BLOCKS_PER_FREEDOM * freedom)))
     require_memory(
-        32 * len(polynomials.products) * shots * math.ceil(bins / width),
+        32 * len(polynomials.products) * shots * math.ceil(bins / block_bins),
         f"the averages of {len(polynomials.products)} products",
         "ask for fewer entries at once",
     )
-    sums = np.concatenate(list(products.by_block(width)), axis=1)
-    counts = products.counts(width)[:, None]
-    totals = shots * counts.sum(axis=2, keepdims=True)
-    means = sums.sum(axis=(1, 2), keepdims=True) / totals
+    # These arrays broadcast to the shape (product, shot, block).
+    sums = np.concatenate(list(products.by_block(block_bins)), axis=1)
+    counts = products.counts(block_bins)[:, None]
+    total_counts = shots * counts.sum(axis=2, keepdims=True)
+    means = sums.sum(axis=(1, 2), keepdims=True) / total_counts
+    deviations = (sums - counts * means) / total_counts
+
     values, jacobian = polynomials.evaluate(means.ravel())
-    # Shots are joined end to end, since a window may just as well hold independent parts.
-    influence = jacobian @ ((sums - counts * means) / totals).reshape(len(sums), -1)
-    return values, *long_run_covariance(influence, span / width, freedom)
+    # Shots are joined end to end, since a segment may just as well hold independent parts.
+    influence = jacobian @ deviations.reshape(len(sums), -1)
+    covariance, freedom = long_run_covariance(influence, span / block_bins, freedom)
+    return _SampleStatistics(values, covariance, freedom)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
 from tncorr.physics.filters import Filter
+from tncorr.records.record import count_of
 from tncorr.signals.legs import Leg, LegLike, grid_shape, parse_legs
 from tncorr.signals.sums import written
 
@@ -30,7 +31,7 @@ class Measured:
     Attributes:
         requests: The legs as `(names, times, filter)`, with the filters that were in effect.
         values: Flat, in the order of the requests.
-        error: Likewise.
+        error: The standard error of each value.
 
     >>> Measured([[("z", 0.0), ("z", [0.5, 1.0])]], [0.31, 0.12], error=0.01, stationary=True)
     Measured(2 moments in 1 request, stationary)
@@ -46,19 +47,21 @@ class Measured:
         stationary: bool = False,
         connected: bool = False,
     ) -> None:
+        # Sweep stores hash the attributes by name, so the private names must stay as they are.
         self.stationary = checks.flag(stationary, "stationary")
         self.connected = checks.flag(connected, "connected")
         self._legs = parse_requests(requests, self.stationary)
         self._shapes = [shape_of(legs) for legs in self._legs]
         self._freedom = math.inf
-        """The degrees of freedom behind the covariance, if it was itself estimated."""
+        """A covariance that was itself estimated has so many degrees of freedom behind it."""
         self.values = frozen(self._flat(values, "values"))
         if (error is None) == (covariance is None):
             raise TypeError("give either error or covariance: a fit weighs the values by it")
-        self._covariance = None if covariance is None else _covariance(covariance, len(self.values))
-        if self._covariance is not None:
+        self._covariance: Array | None = None
+        if covariance is not None:
+            self._covariance = _checked_covariance(covariance, len(self.values))
             error = np.sqrt(np.diag(self._covariance))
-        elif not isinstance(error, list | tuple) and np.ndim(np.asarray(error)) == 0:
+        elif _is_single_number(error):
             error = np.full(len(self.values), checks.real_array(error, "error"))
         self.error = frozen(self._flat(error, "error"))
         if self.error.min() < 0:
@@ -85,41 +88,52 @@ class Measured:
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     def _real_form(self) -> tuple["Measured", Array | None]:
-        """The real numbers that a fit compares, and any matrix to them from the requests."""
+        """Return the real numbers that a fit compares, and the matrix that predicts them.
+
+        The matrix acts on the entries of `requests`. None stands for the identity.
+        """
         return self, None
 
     def _from_real_form(self, parts: Array) -> Array:
+        """Turn numbers that are laid out as in `_real_form` into the layout of `values`."""
         return parts
 
     def __repr__(self) -> str:
-        entries = len(self.values)
-        requests = len(self._legs)
         kind = "cumulant" if self.connected else "moment"
-        return (
-            f"Measured({entries} {kind}{'s' * (entries != 1)} in {requests} "
-            f"request{'s' * (requests != 1)}{', stationary' * self.stationary})"
-        )
+        entries = count_of(len(self.values), kind)
+        requests = count_of(len(self._legs), "request")
+        suffix = ", stationary" if self.stationary else ""
+        return f"Measured({entries} in {requests}{suffix})"
 
     def _flat(self, given: Any, name: str) -> Array:
-        listed = isinstance(given, list | tuple) and len(given) == len(self._shapes)
-        arrays = [checks.real_array(part, name) for part in (given if listed else [given])]
-        shaped = arrays if len(arrays) == len(self._shapes) else []
-        for index, (array, shape) in enumerate(zip(shaped, self._shapes, strict=False)):
-            misplaced = len(shaped) > 1 and array.size != math.prod(shape)
-            if misplaced or (array.squeeze().ndim > 1 and array.shape != shape):
+        """Return the user's flat array, or their arrays for each request, as one flat array."""
+        one_per_request = isinstance(given, list | tuple) and len(given) == len(self._shapes)
+        parts = given if one_per_request else [given]
+        arrays = [checks.real_array(part, name) for part in parts]
+        if len(arrays) == len(self._shapes):
+            self._check_shapes(arrays, name)
+        flat = np.concatenate([array.ravel() for array in arrays])
+        wanted = sum(map(math.prod, self._shapes))
+        if len(flat) != wanted:
+            raise ValueError(f"{name} has {len(flat)} entries, but the requests ask for {wanted}")
+        return flat
+
+    def _check_shapes(self, arrays: list[Array], name: str) -> None:
+        """Require each request's array to be flat, or to have the shape that its legs ask for."""
+        for index, (array, shape) in enumerate(zip(arrays, self._shapes, strict=True)):
+            wrong_size = len(arrays) > 1 and array.size != math.prod(shape)
+            wrong_axes = array.squeeze().ndim > 1 and array.shape != shape
+            if wrong_size or wrong_axes:
                 raise ValueError(
                     f"{name} has the shape {array.shape} for request {index}, whose legs ask for "
                     f"{shape}: listed detectors come first, and then the times"
                 )
-        flat = np.concatenate([array.ravel() for array in arrays])
-        if len(flat) != (wanted := sum(map(math.prod, self._shapes))):
-            raise ValueError(f"{name} has {len(flat)} entries, but the requests ask for {wanted}")
-        return flat
 
 
 def parse_requests(
     requests: Any, stationary: bool, filter: Filter | None = None
 ) -> list[list[Leg]]:
+    """Check the user's requests, and give `filter` to the legs that have none."""
     example = 'such as [("x", 0.0), ("x", lags)]'
     if not isinstance(requests, list | tuple) or not requests:
         raise TypeError(f"at least one request is needed: a list of legs, {example}")
@@ -130,30 +144,37 @@ def parse_requests(
                 f"request {index} must be a list of legs, {example}, not {request!r:.60}"
             )
         try:
-            parsed.append(parse_legs(request, filter, stationary))
+            legs = parse_legs(request, filter, stationary)
         except (TypeError, ValueError) as error:
             raise type(error)(f"in request {index}, {error}") from None
-        if 0 in shape_of(parsed[-1]):
+        if 0 in shape_of(legs):
             raise ValueError(f"request {index} is empty: it lists no times or no detectors")
+        parsed.append(legs)
     return parsed
 
 
 def shape_of(legs: Sequence[Leg]) -> tuple[int, ...]:
-    return (*(len(leg.names) for leg in legs if leg.listed), *grid_shape(legs))
+    """Return the shape of a request's values: an axis for each list of names, then the times."""
+    detector_axes = [len(leg.names) for leg in legs if leg.listed]
+    return (*detector_axes, *grid_shape(legs))
 
 
 def as_written(legs: Sequence[Leg]) -> list[LegLike]:
-    return [
-        (
-            list(map(written, leg.names)) if leg.listed else written(leg.names[0]),
-            leg.times.copy(),
-            leg.filter,
-        )
-        for leg in legs
-    ]
+    """Return parsed legs as the tuples (names, times, filter) that a user writes."""
+    tuples: list[LegLike] = []
+    for leg in legs:
+        names = [written(name) for name in leg.names]
+        tuples.append((names if leg.listed else names[0], leg.times.copy(), leg.filter))
+    return tuples
 
 
-def _covariance(given: Any, size: int) -> Array:
+def _is_single_number(value: Any) -> bool:
+    # A list is not converted, since it may hold arrays of unequal shapes.
+    return not isinstance(value, list | tuple) and np.asarray(value).ndim == 0
+
+
+def _checked_covariance(given: Any, size: int) -> Array:
+    """Return the symmetrised matrix, if it is a covariance up to rounding."""
     matrix = checks.real_array(given, "covariance")
     if matrix.shape != (size, size):
         raise ValueError(f"covariance must have the shape {(size, size)}, not {matrix.shape}")

@@ -1,7 +1,7 @@
 """The entries that were asked for, as polynomials in the means of distinct products."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -9,59 +9,71 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import Array
-from tncorr.records.estimation.binning import Product, Reading
+from tncorr.records.estimation.binning import Reading, ReadingProduct
 
 Partition = tuple[tuple[int, ...], ...]
 
 
 class Polynomials:
-    """A moment is one mean. A cumulant is Σ (−1)^{k−1} (k − 1)! Π means, over the partitions
-    of its legs into k blocks.
+    """The entries as functions of the means of products.
+
+    A moment is one mean. A cumulant is Σ (−1)^{k−1} (k − 1)! Π means, summed over the partitions
+    of its legs into k blocks, with one mean for each block.
     """
 
-    def __init__(self, entries: Sequence[Product], connected: bool, stationary: bool) -> None:
+    def __init__(
+        self, entries: Sequence[ReadingProduct], connected: bool, stationary: bool
+    ) -> None:
         self._stationary = stationary
-        self._count = len(entries)
-        self._known: dict[Product, int] = {}
-        self._terms = [
-            (row, [self.index([entry[leg] for leg in block]) for block in partition])
-            for row, entry in enumerate(entries)
-            for partition in _partitions(len(entry))[: None if connected else 1]
-        ]
-        self.products = list(self._known)
-        """If stationary, each has its newest reading in bin 0."""
+        self._entry_count = len(entries)
+        self._positions: dict[ReadingProduct, int] = {}
+        self._terms: list[tuple[int, list[int]]] = []
+        """Each term has the row of its entry, and the products whose means it multiplies."""
+        for row, entry in enumerate(entries):
+            all_legs = tuple(range(len(entry)))
+            partitions = _partitions(len(entry)) if connected else [(all_legs,)]
+            for partition in partitions:
+                blocks = [[entry[leg] for leg in block] for block in partition]
+                self._terms.append((row, [self.index(block) for block in blocks]))
+        self.products = list(self._positions)
+        """These are the distinct products. If stationary, each has its newest reading in bin 0."""
 
     def evaluate(self, means: Array) -> tuple[Array, Any]:
-        """The entries, and their sparse Jacobian of shape (entry, product)."""
-        values = np.zeros(self._count)
+        """Return the entries, and their sparse Jacobian of shape (entry, product)."""
+        values = np.zeros(self._entry_count)
         rows = []
         columns = []
         slopes = []
-        for row, blocks in self._terms:
-            coefficient = (-1) ** (len(blocks) - 1) * math.factorial(len(blocks) - 1)
-            factors = means[blocks].tolist()
+        for row, products in self._terms:
+            coefficient = (-1) ** (len(products) - 1) * math.factorial(len(products) - 1)
+            factors = means[products].tolist()
             values[row] += coefficient * math.prod(factors)
-            for position, column in enumerate(blocks):
+            for position, column in enumerate(products):
+                other_factors = factors[:position] + factors[position + 1 :]
                 rows.append(row)
                 columns.append(column)
-                slopes.append(coefficient * math.prod(factors[:position] + factors[position + 1 :]))
-        shape = self._count, len(self.products)
-        return values, sparse.csr_array((np.array(slopes, dtype=float), (rows, columns)), shape)
+                slopes.append(coefficient * math.prod(other_factors))
+        shape = (self._entry_count, len(self.products))
+        jacobian = sparse.csr_array((np.array(slopes, dtype=float), (rows, columns)), shape)
+        return values, jacobian
 
     def index(self, readings: list[Reading]) -> int:
-        """The position in `products` of the product of these readings."""
-        newest = max(reading.bin for reading in readings) if self._stationary else 0
-        key = tuple(sorted(Reading(channel, bin - newest) for channel, bin in readings))
-        return self._known.setdefault(key, len(self._known))
+        """Return the position in `products` of the product of these readings."""
+        shift = max(reading.bin for reading in readings) if self._stationary else 0
+        product = tuple(sorted(Reading(signal, bin - shift) for signal, bin in readings))
+        return self._positions.setdefault(product, len(self._positions))
 
 
 @cache
 def _partitions(legs: int) -> list[Partition]:
-    """All partitions of range(legs), starting with the one that has a single block."""
-
-    def extended(partition: Partition) -> Iterator[Partition]:
-        for k, block in enumerate(partition):
-            yield (*partition[:k], (*block, legs - 1), *partition[k + 1 :])
-        yield (*partition, (legs - 1,))
-
-    return [new for old in _partitions(legs - 1) for new in extended(old)] if legs else [()]
+    """Return all partitions of range(legs)."""
+    if legs == 0:
+        return [()]
+    last = legs - 1
+    partitions = []
+    for earlier in _partitions(legs - 1):
+        # The last leg joins one of the blocks, or makes a block of its own.
+        for k, block in enumerate(earlier):
+            partitions.append((*earlier[:k], (*block, last), *earlier[k + 1 :]))
+        partitions.append((*earlier, (last,)))
+    return partitions

@@ -1,13 +1,15 @@
 """Sums of products of readings, taken over a record in pieces that fit the cache."""
 
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import Array
-from tncorr.records.estimation.binning import Channel, Product
-from tncorr.records.record import SAMPLES_AT_ONCE, pieces, release
+from tncorr.records.estimation.binning import FilteredSignal, Reading, ReadingProduct
+from tncorr.records.record import SAMPLES_AT_ONCE, pieces, release_pages
 
 _BINS_AT_ONCE = 2**16
 
@@ -20,127 +22,194 @@ class FixedProducts:
     """
 
     def __init__(
-        self, data: Array, channels: Sequence[Channel], products: Sequence[Product], centred: bool
+        self,
+        data: Array,
+        signals: Sequence[FilteredSignal],
+        products: Sequence[ReadingProduct],
+        centred: bool,
     ) -> None:
         self._data = data
+        bins = data.shape[2]
         readings = sorted({reading for product in products for reading in product})
-        row = {reading: index for index, reading in enumerate(readings)}
-        # Shorter products are filled up with a last row of ones.
-        self._factors = np.full((max(map(len, products)), len(products)), len(readings))
-        for column, product in enumerate(products):
-            self._factors[: len(product), column] = [row[reading] for reading in product]
-        weights = []
-        samples = []
-        for channel, bin in readings:
-            (detectors, gains) = channels[channel].signal
-            own = channels[channel].weights[: bin + 1]
-            newest = np.array(detectors) * data.shape[2] + bin
-            weights.append(np.outer(gains, own).ravel())
-            samples.append((newest[:, None] - np.arange(len(own))).ravel())
-        used, columns = np.unique(np.concatenate(samples), return_inverse=True)
-        self._detectors, self._bins = np.divmod(used, data.shape[2])
-        starts = np.cumsum([0, *map(len, weights), 0])
-        self._weights = sparse.csr_array((np.concatenate(weights), columns, starts))
-        self._height = max(64, SAMPLES_AT_ONCE // max(len(used), len(products), data[0].size // 16))
-        self._height = min(self._height, max(1, 8 * SAMPLES_AT_ONCE // len(used)))
+        self._factor_rows = _factor_rows(products, readings)
+        self._weights, used_samples = _weight_matrix(readings, signals, bins)
+        self._used_detectors, self._used_bins = np.divmod(used_samples, bins)
+        self._shots_at_once = _shots_at_once(len(used_samples), len(products), data[0].size)
+
         self._centres = np.zeros(len(readings) + 1)
         if centred:
-            self._centres += sum(part.sum(axis=1) for part in self._readings()) / len(data)
+            totals = sum(part.sum(axis=1) for part in self._readings())
+            self._centres += totals / len(data)
+        # The last row has no weights, so this makes it the row of ones that pads short products.
         self._centres[-1] = -1
-        self.centres: Array = self._centres[self._factors[0]]
-        """What was taken off the first reading of each product."""
+        self.centres: Array = self._centres[self._factor_rows[0]]
+        """This much was taken off the first reading of each product."""
 
     def by_shot(self) -> Iterator[Array]:
-        """Each of shape (product, some shots)."""
+        """Yield the products, in arrays of shape (product, some shots)."""
         for readings in self._readings():
-            yield readings[self._factors].prod(axis=0)
+            yield readings[self._factor_rows].prod(axis=0)
 
     def _readings(self) -> Iterator[Array]:
-        for shot in range(0, len(self._data), self._height):
-            samples = self._data[shot : shot + self._height, self._detectors, self._bins]
-            release(self._data)
+        """Yield the readings less their centres, in arrays of shape (reading + 1, some shots)."""
+        for first_shot in range(0, len(self._data), self._shots_at_once):
+            shots = slice(first_shot, first_shot + self._shots_at_once)
+            samples = self._data[shots, self._used_detectors, self._used_bins]
+            release_pages(self._data)
             yield self._weights @ samples.T.astype(float) - self._centres[:, None]
 
 
+def _factor_rows(products: Sequence[ReadingProduct], readings: list[Reading]) -> Array:
+    """Return the position in `readings` of each factor, of shape (factor, product).
+
+    Shorter products are padded with the position after the last reading.
+    """
+    row_of = {reading: row for row, reading in enumerate(readings)}
+    most_factors = max(map(len, products))
+    rows = np.full((most_factors, len(products)), len(readings))
+    for column, product in enumerate(products):
+        rows[: len(product), column] = [row_of[reading] for reading in product]
+    return rows
+
+
+def _weight_matrix(
+    readings: list[Reading], signals: Sequence[FilteredSignal], bins: int
+) -> tuple[Any, Array]:
+    """Return the sparse matrix from samples to readings, and the samples that are its columns.
+
+    A sample is numbered detector × bins + bin. The matrix has an empty row after the readings.
+    """
+    weights = []
+    samples = []
+    for reading in readings:
+        signal = signals[reading.signal]
+        # A filter that reaches back beyond the start of the shot is cut off there.
+        filter_weights = signal.weights[: reading.bin + 1]
+        ages = np.arange(len(filter_weights))
+        newest_samples = np.array(signal.mixture.detectors) * bins + reading.bin
+        weights.append(np.outer(signal.mixture.gains, filter_weights).ravel())
+        samples.append((newest_samples[:, None] - ages).ravel())
+    used_samples, columns = np.unique(np.concatenate(samples), return_inverse=True)
+    row_lengths = [*map(len, weights), 0]
+    row_starts = np.cumsum([0, *row_lengths])
+    return sparse.csr_array((np.concatenate(weights), columns, row_starts)), used_samples
+
+
+def _shots_at_once(used_samples: int, products: int, samples_per_shot: int) -> int:
+    """Take as many shots as fit the cache, and at least 64 unless that needs much memory."""
+    # In a mapped file, the unused samples take memory too until their pages are released.
+    cost_per_shot = max(used_samples, products, samples_per_shot // 16)
+    preferred = max(64, SAMPLES_AT_ONCE // cost_per_shot)
+    most = max(1, 8 * SAMPLES_AT_ONCE // used_samples)
+    return min(preferred, most)
+
+
 class SlidingProducts:
-    """Products at fixed lags, at every position at which they lie wholly within a shot."""
+    """Products at fixed lags, at every position at which they lie wholly within a shot.
+
+    A product's position is the bin of its newest reading. With `centred`, each detector has its
+    mean taken off.
+    """
 
     def __init__(
-        self, data: Array, channels: Sequence[Channel], products: Sequence[Product], centred: bool
+        self,
+        data: Array,
+        signals: Sequence[FilteredSignal],
+        products: Sequence[ReadingProduct],
+        centred: bool,
     ) -> None:
         self._data = data
-        self._channels = channels
+        self._signals = signals
         self._products = products
-        self._means = np.zeros(data.shape[1])
+        self._longest_lag = -min(reading.bin for product in products for reading in product)
+        self.spans = np.array([self._span(product) for product in products])
+        """Each product reaches over so many bins, with its lags and filters."""
+
+        shots, detectors, bins = data.shape
+        self._detector_means = np.zeros(detectors)
         if centred:
-            totals = sum(piece.sum(axis=(0, 2), dtype=float) for _, _, piece in pieces(data))
-            self._means += totals / (len(data) * data.shape[2])
-        firsts = [channels[product[0].channel] for product in products]
-        self.centres = np.array([self._mean(c) * c.weights.sum() for c in firsts])
-        """What was taken off the first reading of each product."""
-        self.spans = np.array(
-            [max(len(channels[c].weights) - bin for c, bin in product) for product in products]
-        )
-        self._lag = -min(reading.bin for product in products for reading in product)
+            totals = sum(piece.samples.sum(axis=(0, 2), dtype=float) for piece in pieces(data))
+            self._detector_means += totals / (shots * bins)
+        first_signals = [signals[product[0].signal] for product in products]
+        self.centres = np.array([self._mean(each) * each.weights.sum() for each in first_signals])
+        """This much was taken off the first reading of each product."""
 
     def by_shot(self) -> Iterator[Array]:
-        """The means along each shot, each of shape (product, some shots)."""
+        """Yield the means along each shot, in arrays of shape (product, some shots)."""
         bins = self._data.shape[2]
+        positions = bins - self.spans + 1
         for sums in self.by_block(bins):
-            yield sums[:, :, 0] / (bins - self.spans + 1)[:, None]
+            yield sums[:, :, 0] / positions[:, None]
 
-    def counts(self, width: int) -> Array:
-        """How many positions each block of a shot holds, of shape (product, block)."""
+    def counts(self, block_bins: int) -> Array:
+        """Return how many positions each block of a shot holds, of shape (product, block)."""
         bins = self._data.shape[2]
-        edges = np.append(np.arange(0, bins, width), bins)
-        return np.asarray(np.diff(np.maximum(edges, self.spans[:, None] - 1)))
+        edges = np.append(np.arange(0, bins, block_bins), bins)
+        first_positions = self.spans[:, None] - 1
+        return np.asarray(np.diff(np.maximum(edges, first_positions)))
 
-    def by_block(self, width: int) -> Iterator[Array]:
-        """The sums over blocks of `width` bins, each of shape (product, some shots, block)."""
+    def by_block(self, block_bins: int) -> Iterator[Array]:
+        """Yield the sums over blocks of bins, in arrays of shape (product, some shots, block)."""
         shots, _, bins = self._data.shape
-        length = max(_BINS_AT_ONCE, int(self.spans.max()))
-        height = max(1, min(length // bins, SAMPLES_AT_ONCE // len(self._products)))
-        for shot in range(0, shots, height):
-            rows = self._data[shot : shot + height]
-            sums = np.zeros((len(self._products), len(rows), -(-bins // width)))
-            for start in range(0, bins, length):
-                stop = min(start + length, bins)
-                cuts = np.maximum(np.arange(start - start % width, stop, width) - start, 0)
-                blocks = slice(start // width, start // width + len(cuts))
-                for total, values in zip(sums, self._values(rows, start, stop), strict=True):
-                    total[:, blocks] += np.add.reduceat(values, cuts, axis=1)
-                release(self._data)
+        blocks = math.ceil(bins / block_bins)
+        bins_at_once = max(_BINS_AT_ONCE, int(self.spans.max()))
+        shots_at_once = max(1, min(bins_at_once // bins, SAMPLES_AT_ONCE // len(self._products)))
+        for first_shot in range(0, shots, shots_at_once):
+            some_shots = self._data[first_shot : first_shot + shots_at_once]
+            sums = np.zeros((len(self._products), len(some_shots), blocks))
+            for start in range(0, bins, bins_at_once):
+                stop = min(start + bins_at_once, bins)
+                self._add_to_blocks(sums, block_bins, some_shots, start, stop)
+                release_pages(self._data)
             yield sums
 
-    def _values(self, rows: Array, start: int, stop: int) -> Iterator[Array]:
-        """Each product at the positions from start to stop. They share one buffer."""
-        series = [self._filtered(rows, c, start - self._lag, stop) for c in self._channels]
-        buffer = np.empty((len(rows), stop - start))
+    def _add_to_blocks(
+        self, sums: Array, block_bins: int, shots: Array, start: int, stop: int
+    ) -> None:
+        """Add the products at the positions from start to stop to the sums of their blocks."""
+        first_block = start // block_bins
+        block_starts = np.arange(first_block * block_bins, stop, block_bins)
+        blocks = slice(first_block, first_block + len(block_starts))
+        # The first of these blocks may have begun before `start`.
+        offsets = np.maximum(block_starts - start, 0)
+        for total, values in zip(sums, self._values(shots, start, stop), strict=True):
+            total[:, blocks] += np.add.reduceat(values, offsets, axis=1)
+
+    def _values(self, shots: Array, start: int, stop: int) -> Iterator[Array]:
+        """Yield each product at the positions from start to stop. They share one buffer."""
+        lag = self._longest_lag
+        length = stop - start
+        series = [self._filtered(shots, signal, start - lag, stop) for signal in self._signals]
+        buffer = np.empty((len(shots), length))
         for product in self._products:
-            value, *others = [
-                series[channel][:, self._lag + bin : self._lag + bin + stop - start]
-                for channel, bin in product
-            ]
-            for other in others:
-                value = np.multiply(value, other, out=buffer)
+            factors = [series[signal][:, lag + bin : lag + bin + length] for signal, bin in product]
+            value = factors[0]
+            for factor in factors[1:]:
+                value = np.multiply(value, factor, out=buffer)
             yield value
 
-    def _mean(self, channel: Channel) -> float:
-        return float(channel.signal.read(lambda detector: self._means[detector]))
-
-    def _filtered(self, rows: Array, channel: Channel, start: int, stop: int) -> Array:
-        """A channel from bin start to stop; zero where its filter reaches back beyond the shot."""
-        memory = len(channel.weights) - 1
-        series = np.zeros((len(rows), stop - start))
+    def _filtered(self, shots: Array, signal: FilteredSignal, start: int, stop: int) -> Array:
+        """Return a signal from bin start to stop, with 0 where its filter overhangs the shot."""
+        memory = len(signal.weights) - 1
+        series = np.zeros((len(shots), stop - start))
         first = max(start, memory)
         if first < stop:
-            samples = channel.signal.read(lambda detector: rows[:, detector, first - memory : stop])
-            samples -= self._mean(channel)
-            series[:, first - start :] = _convolved(samples, channel.weights)
+            needed = slice(first - memory, stop)
+            samples = signal.mixture.read(lambda detector: shots[:, detector, needed])
+            samples -= self._mean(signal)
+            series[:, first - start :] = _convolve(samples, signal.weights)
         return series
 
+    def _span(self, product: ReadingProduct) -> int:
+        return max(len(self._signals[signal].weights) - bin for signal, bin in product)
 
-def _convolved(samples: Array, weights: Array) -> Array:
+    def _mean(self, signal: FilteredSignal) -> float:
+        """Return what is taken off the signal before it is filtered."""
+        return float(signal.mixture.read(lambda detector: self._detector_means[detector]))
+
+
+def _convolve(samples: Array, weights: Array) -> Array:
+    """Convolve each row with the weights, at the positions where they overlap it wholly."""
     if len(weights) == 1:
         return np.asarray(samples * weights[0])
     from scipy.signal import oaconvolve

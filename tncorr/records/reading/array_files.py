@@ -14,36 +14,39 @@ from tncorr.records.reading.variables import Variable
 
 _NO_OBJECTS = "Python objects are never unpickled, so save plain numbers"
 _NETCDF_FILL = 9.969209968386869e36
-"""What netCDF leaves in floats that were never written."""
+"""netCDF leaves this value in floats that were never written."""
 
-Variables = Iterator[dict[str, Variable]]
+_YieldsVariables = Iterator[dict[str, Variable]]
+"""Each reader is a context manager that gives the file's variables by their paths."""
 
 
-def _flattened(key: str, value: Any) -> dict[str, Variable]:
-    """With each field of a structure as a variable of its own."""
+def _flatten(path: str, value: Any) -> dict[str, Variable]:
+    """Return an array as one variable, and a structure as one variable for each of its fields."""
     if isinstance(value, Mapping):
-        parts = dict(value)
-    elif (array := np.asanyarray(value)).dtype.names:
-        parts = {name: array[name] for name in array.dtype.names}
+        fields = dict(value)
     else:
-        return {key: Variable(array)}
-    return {
-        k: v for name, part in parts.items() for k, v in _flattened(f"{key}/{name}", part).items()
-    }
+        array = np.asanyarray(value)
+        if not array.dtype.names:
+            return {path: Variable(array)}
+        fields = {name: array[name] for name in array.dtype.names}
+    variables: dict[str, Variable] = {}
+    for name, field in fields.items():
+        variables |= _flatten(f"{path}/{name}", field)
+    return variables
 
 
 @contextmanager
-def npy_variables(path: Path) -> Variables:
+def npy_variables(path: Path) -> _YieldsVariables:
     try:
         mapped = path.stat().st_size >= MAPPED_FROM
         array = np.load(path, mmap_mode="r" if mapped else None, allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise ValueError(f"it is damaged or holds objects ({error}). {_NO_OBJECTS}") from None
-    yield _flattened("data", array)
+    yield _flatten("data", array)
 
 
 @contextmanager
-def npz_variables(path: Path) -> Variables:
+def npz_variables(path: Path) -> _YieldsVariables:
     variables: dict[str, Variable] = {}
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
         if not all(member.endswith(".npy") for member in archive.zip.namelist()):
@@ -52,7 +55,7 @@ def npz_variables(path: Path) -> Variables:
         require_memory(size, "this archive", "save it as .npy, which is memory-mapped")
         for key in archive.files:
             try:
-                variables |= _flattened(key, archive[key])
+                variables |= _flatten(key, archive[key])
             except ValueError as error:
                 message = f"{key!r} is damaged or holds objects ({error}). {_NO_OBJECTS}"
                 raise ValueError(message) from None
@@ -60,29 +63,27 @@ def npz_variables(path: Path) -> Variables:
 
 
 @contextmanager
-def matlab_variables(path: Path) -> Variables:
-    """Of the versions before 7.3."""
+def matlab_variables(path: Path) -> _YieldsVariables:
+    """Read a MATLAB file of a version before 7.3. Later ones are HDF5 files."""
     from scipy.io import loadmat
 
     require_memory(4 * path.stat().st_size, "this file", "save it with -v7.3")
     with open(path, "rb") as file:
-        found = {k: v for k, v in loadmat(file, simplify_cells=True).items() if k[:2] != "__"}
-    if "names" in found:
-        found["names"] = [str(name).rstrip() for name in np.ravel(found["names"])]
-    # A cell array holds no samples, and may be ragged.
-    yield _flattened(
-        "",
-        {
-            key: value
-            for key, value in found.items()
-            if key == "names" or not isinstance(value, list)
-        },
-    )
+        contents = loadmat(file, simplify_cells=True)
+    kept = {}
+    for key, value in contents.items():
+        is_file_header = key.startswith("__")
+        is_cell_array = isinstance(value, list)  # It holds no samples, and may be ragged.
+        if key == "names":
+            kept[key] = [str(name).rstrip() for name in np.ravel(value)]
+        elif not (is_file_header or is_cell_array):
+            kept[key] = value
+    yield _flatten("", kept)
 
 
 @contextmanager
-def netcdf_variables(path: Path, engine: str) -> Variables:
-    """xarray undoes their packing, and turns their fill values into NaN."""
+def netcdf_variables(path: Path, engine: str) -> _YieldsVariables:
+    """Read a netCDF file with xarray, which undoes packing and turns fill values into NaN."""
     import xarray
 
     options: Any = {"decode_times": False, "decode_timedelta": False, "engine": engine}
@@ -107,8 +108,8 @@ def netcdf_variables(path: Path, engine: str) -> Variables:
 
 
 @contextmanager
-def tdms_variables(path: Path) -> Variables:
-    """npTDMS applies their scaling."""
+def tdms_variables(path: Path) -> _YieldsVariables:
+    """Read a TDMS file with npTDMS, which applies the channels' scaling."""
     nptdms = require("nptdms", extra="files", purpose="reading a TDMS file")
     require_memory(5 * path.stat().st_size, "this file", "split it")
     file = nptdms.TdmsFile.read(path)
@@ -118,10 +119,14 @@ def tdms_variables(path: Path) -> Variables:
     for group in file.groups():
         for channel in group.channels():
             values = channel[:]
-            given = {**file.properties, **group.properties, **channel.properties}
-            if values.dtype.kind == "M" and len(values):
+            properties = {**file.properties, **group.properties, **channel.properties}
+            # The properties that start with NI_ describe the scaling, which is already applied.
+            attributes = {
+                key: item for key, item in properties.items() if not key.startswith("NI_")
+            }
+            holds_dates = values.dtype.kind == "M"
+            if holds_dates and len(values):
                 values = (values - values[0]) / np.timedelta64(1, "s")
-                given = {"unit": "s"}
-            kept = {k: v for k, v in given.items() if not k.startswith("NI_")}
-            variables[f"{group.name}/{channel.name}"] = Variable(values, kept)
+                attributes = {"unit": "s"}
+            variables[f"{group.name}/{channel.name}"] = Variable(values, attributes)
     yield variables

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,126 +15,168 @@ MAPPED_FROM = 2**24
 """Smaller arrays are copied into memory, which leaves their files free to be overwritten."""
 
 
-class _Lazy:
+class _LazyDataset:
     """A dataset or one of its fields, read when needed and mapped if that changes no value."""
 
     def __init__(self, dataset: Any, field: str | None = None) -> None:
         self._dataset = dataset
         self._field = field
-        kind = dataset.dtype[field] if field else dataset.dtype
-        self.dtype = kind.base
-        self.shape = dataset.shape + kind.shape
+        # A field may itself be an array, whose axes follow the dataset's.
+        entry_type = dataset.dtype[field] if field else dataset.dtype
+        self.dtype = entry_type.base
+        self.shape = dataset.shape + entry_type.shape
         self.size = int(np.prod(self.shape))
 
     def __len__(self) -> int:
         return int(self.shape[0])
 
     def __getitem__(self, index: Any) -> Array:
-        return np.asarray(
-            (self._dataset.fields(self._field) if self._field else self._dataset)[index]
-        )
+        source = self._dataset.fields(self._field) if self._field else self._dataset
+        return np.asarray(source[index])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        dataset = self._dataset
+        if dataset.nbytes >= MAPPED_FROM and self._can_be_mapped():
+            offset = dataset.id.get_offset()
+            return np.memmap(dataset.file.filename, dataset.dtype, "r", offset, dataset.shape)
+        size = self.size * self.dtype.itemsize
+        require_memory(size, f"the dataset {dataset.name}", "save it without chunks")
+        return self[()]
+
+    def _can_be_mapped(self) -> bool:
+        """Tell whether the file holds the array in one piece, and just as NumPy lays it out."""
         import h5py
 
         dataset = self._dataset
+        if self._field or dataset.dtype.hasobject or dataset.id.get_offset() is None:
+            return False
         # HDF5 converts some types as it reads, such as integers of 12 bits.
-        if dataset.nbytes >= MAPPED_FROM and not (self._field or dataset.dtype.hasobject):
-            offset = dataset.id.get_offset()
-            if offset is not None and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype):
-                return np.memmap(dataset.file.filename, dataset.dtype, "r", offset, dataset.shape)
-        require_memory(
-            self.size * self.dtype.itemsize, f"the dataset {dataset.name}", "save it without chunks"
-        )
-        return self[()]
+        return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype))
+
+
+class _FoundDataset(NamedTuple):
+    """A dataset with one path to it, and its attributes over those of the groups on that path."""
+
+    path: str
+    dataset: Any
+    attributes: dict[str, Any]
+    via_link: bool
 
 
 @contextmanager
 def hdf5_variables(path: Path, names: tuple[str, ...] | None) -> Iterator[dict[str, Variable]]:
-    """By their paths."""
+    """Give the file's variables by their paths. They can be read while the block lasts."""
     import h5py
 
+    wanted = names or ()
     with h5py.File(path, "r") as file:
-        found: dict[str, Variable] = {}
+        variables: dict[str, Variable] = {}
         seen = set()
-        # A second way to a dataset counts only if the user asks for it.
-        for _, key, dataset, attributes in sorted(_walk(file, "", {}, []), key=lambda e: e[0]):
-            asked = not {key, key.rpartition("/")[2]}.isdisjoint(names or ())
-            if asked or dataset not in seen:
-                found |= _variables(key, dataset, attributes)
-            seen.add(dataset)
-        yield _with_companions(found)
+        datasets = _find_datasets(file, prefix="", inherited={}, ancestors=[], via_link=False)
+        # Direct paths come first. A second way to a dataset counts only if the user asks for it.
+        for found in sorted(datasets, key=lambda found: found.via_link):
+            name = found.path.rpartition("/")[2]
+            if found.dataset not in seen or found.path in wanted or name in wanted:
+                variables |= _as_variables(found)
+            seen.add(found.dataset)
+        _convert_labber_traces(variables)
+        yield variables
 
 
-def _walk(
-    group: Any, prefix: str, inherited: Mapping[str, Any], parents: list[Any], linked: bool = False
-) -> Iterator[tuple[bool, str, Any, dict[str, Any]]]:
-    """Whether a link leads to each dataset, its path, itself, and its attributes."""
+def _find_datasets(
+    group: Any, prefix: str, inherited: Mapping[str, Any], ancestors: list[Any], via_link: bool
+) -> Iterator[_FoundDataset]:
+    """Yield the datasets in a group and below it, without following links that form a loop."""
     import h5py
 
-    inherited = _merged(inherited, group.attrs)
+    attributes = _merge_attributes(inherited, group.attrs)
+    ancestors = [*ancestors, group]
     for name in group:
         if name == "#refs#":
-            continue
+            continue  # MATLAB keeps the contents of its cell arrays here.
+        path = prefix + name
         try:
             item = group[name]
         except (KeyError, RuntimeError):
             raise ValueError(
-                f"its link {prefix + name!r} leads nowhere: put the file that it points to beside "
+                f"its link {path!r} leads nowhere: put the file that it points to beside "
                 "this one, or remove the link"
             ) from None
-        by_link = linked or not isinstance(group.get(name, getlink=True), h5py.HardLink)
+        is_link = not isinstance(group.get(name, getlink=True), h5py.HardLink)
+        item_via_link = via_link or is_link
         if isinstance(item, h5py.Dataset) and item.shape is not None:
-            yield by_link, prefix + name, item, _merged(inherited, item.attrs)
-        elif isinstance(item, h5py.Group) and item not in [*parents, group]:
-            yield from _walk(item, f"{prefix}{name}/", inherited, [*parents, group], by_link)
+            yield _FoundDataset(
+                path, item, _merge_attributes(attributes, item.attrs), item_via_link
+            )
+        elif isinstance(item, h5py.Group) and item not in ancestors:
+            yield from _find_datasets(item, f"{path}/", attributes, ancestors, item_via_link)
 
 
-def _merged(outer: Mapping[str, Any], inner: Mapping[str, Any]) -> dict[str, Any]:
+def _merge_attributes(outer: Mapping[str, Any], inner: Mapping[str, Any]) -> dict[str, Any]:
     for key in ("dt", "names"):
         if key in outer and key in inner and not np.array_equal(outer[key], inner[key]):
             raise ValueError(f"its attributes {key!r} differ: keep one record in a file")
     return {**outer, **inner}
 
 
-def _variables(key: str, dataset: Any, attributes: dict[str, Any]) -> dict[str, Variable]:
+def _as_variables(found: _FoundDataset) -> dict[str, Variable]:
+    """Return a dataset as one variable, or as one for each of its fields."""
+    dataset = found.dataset
     if "MATLAB_class" in dataset.attrs:
-        return {key: Variable(_from_matlab(dataset))}
+        return {found.path: Variable(_from_matlab(dataset))}
     if dataset.dtype.names:
-        fields = dataset.dtype.names
-        return {f"{key}/{field}": Variable(_Lazy(dataset, field), attributes) for field in fields}
-    axes = [(axis[0].name if len(axis) else axis.label).rpartition("/")[2] for axis in dataset.dims]
-    return {key: Variable(_Lazy(dataset), attributes, axes if any(axes) else ())}
+        return {
+            f"{found.path}/{field}": Variable(_LazyDataset(dataset, field), found.attributes)
+            for field in dataset.dtype.names
+        }
+    axes = [_axis_name(axis) for axis in dataset.dims]
+    if not any(axes):
+        axes = []
+    return {found.path: Variable(_LazyDataset(dataset), found.attributes, axes)}
+
+
+def _axis_name(axis: Any) -> str:
+    """Return the name of the axis's first dimension scale, or else its label."""
+    path: str = axis[0].name if len(axis) else axis.label
+    return path.rpartition("/")[2]
 
 
 def _from_matlab(dataset: Any) -> Array:
-    """As MATLAB shows it, which stores the axes in reverse. Rows and columns become lists."""
+    """Return the array as MATLAB shows it, except that rows and columns have only one axis."""
     if "MATLAB_empty" in dataset.attrs:
         return np.array("")
-    array = np.asanyarray(_Lazy(dataset)).T
-    kind = dataset.attrs["MATLAB_class"]
-    if kind == b"char":
-        return np.array(["".join(map(chr, row)).rstrip() for row in array]).squeeze()
-    if kind == b"cell":
-        cells = [dataset.file[cell] for cell in array.flat]
-        words = [c for c in cells if c.attrs.get("MATLAB_class") == b"char"]
-        return np.array([str(_from_matlab(cell)) for cell in words] or "")
+    # MATLAB stores the axes in reverse.
+    array = np.asanyarray(_LazyDataset(dataset)).T
+    matlab_class = dataset.attrs["MATLAB_class"]
+    if matlab_class == b"char":
+        rows = ["".join(map(chr, row)).rstrip() for row in array]
+        return np.array(rows).squeeze()
+    if matlab_class == b"cell":
+        cells = [dataset.file[reference] for reference in array.flat]
+        text_cells = [cell for cell in cells if cell.attrs.get("MATLAB_class") == b"char"]
+        words = [str(_from_matlab(cell)) for cell in text_cells]
+        return np.array(words) if words else np.array("")
     if array.dtype.names == ("real", "imag"):
         array = array["real"] + 1j * array["imag"]
     return array.squeeze() if array.ndim == 2 else array
 
 
-def _with_companions(variables: dict[str, Variable]) -> dict[str, Variable]:
-    """Labber keeps a trace as (bins, parts, shots), beside `<name>_t0dt` and `<name>_N`."""
-    for key in [key.removesuffix("_t0dt") for key in variables if key.endswith("_t0dt")]:
-        if key in variables and len(variables[key].array.shape) == 3:
-            steps = np.unique(np.asarray(variables.pop(f"{key}_t0dt").array)[..., 1])
-            counts = np.asarray(variables.pop(f"{key}_N", Variable([np.inf])).array)
-            trace = np.asarray(variables[key].array)
-            trace = trace[: int(min(counts.min(), len(trace)))]
-            trace = trace[:, 0] + 1j * trace[:, 1] if trace.shape[1] == 2 else trace[:, 0]
-            attributes = {**variables[key].attributes, "dt": steps}
-            variables[key] = replace(
-                variables[key], array=trace, attributes=attributes, axes=["time", "shot"]
-            )
-    return variables
+def _convert_labber_traces(variables: dict[str, Variable]) -> None:
+    """Replace each of Labber's traces, and the two arrays that describe it, by one variable.
+
+    A trace has the shape (bins, parts, shots), with two parts if it is complex. Beside it,
+    `<name>_t0dt` holds the start and the step, and `<name>_N` the number of bins that are filled.
+    """
+    names = [key.removesuffix("_t0dt") for key in variables if key.endswith("_t0dt")]
+    for name in names:
+        if name not in variables or len(variables[name].array.shape) != 3:
+            continue
+        starts_and_steps = np.asarray(variables.pop(f"{name}_t0dt").array)
+        trace = np.asarray(variables[name].array)
+        if f"{name}_N" in variables:
+            filled_bins = np.asarray(variables.pop(f"{name}_N").array)
+            trace = trace[: int(min(filled_bins.min(), len(trace)))]
+        is_complex = trace.shape[1] == 2
+        samples = trace[:, 0] + 1j * trace[:, 1] if is_complex else trace[:, 0]
+        attributes = {**variables[name].attributes, "dt": np.unique(starts_and_steps[..., 1])}
+        variables[name] = Variable(samples, attributes, axes=["time", "shot"])

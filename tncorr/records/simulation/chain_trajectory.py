@@ -18,114 +18,180 @@ from tncorr.common.arrays import Array
 from tncorr.network import mpo
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Truncation
-from tncorr.records.simulation.kets import Kets, Operation
+from tncorr.records.simulation.kets import BranchChoice, Kets, Operation
+from tncorr.records.simulation.unravelling import InnerSteps
 
 _MPO_SHARE = 0.01
-"""The part of the cutoff that an operation's MPO may err by."""
+"""An operation's MPO may err by this part of the cutoff."""
 
 
-class Factor(NamedTuple):
-    """Some of the Hamiltonian's terms, or one channel's c: Σ coefficient(t) × part."""
+class SplitOperator(NamedTuple):
+    """One operator of the splitting: some of the Hamiltonian's terms, or one channel's c.
+
+    It is the sum of coefficient(t) × part over its parts.
+    """
 
     parts: list[Mpo]
     coefficients: Array
-    """Shape (step, part), in the middle of each step."""
+    """These are the values in the middle of each step, of shape (step, part)."""
     norm: float
+    """This bounds the operator's norm at all times."""
     channel: int | None
-    """The detectors come first."""
+    """The detectors are numbered first, and then the dissipators. The Hamiltonian has None."""
 
 
-class Truncated(NamedTuple):
+class BatchTruncation(NamedTuple):
     """What truncation has done to some shots."""
 
     discarded: Array
-    bond: int
+    """This weight was dropped at the bond before each site, summed over the shots."""
+    largest_bond: int
     capped: bool
+    """The cutoff asked for a larger bond than `max_bond`."""
 
 
 @dataclass(frozen=True, eq=False)
 class ChainBatch:
-    """Some shots. The steps, of these lengths and bins, repeat until all bins are full."""
+    """Some shots, whose initial kets are `tensors`. The steps repeat until all bins are full."""
 
     tensors: list[Array]
-    factors: Sequence[Factor]
-    lengths: Array
-    owners: Array
+    operators: Sequence[SplitOperator]
+    steps: InnerSteps
     diffusive: Array
     bins: int
     truncation: Truncation
     seed: np.random.SeedSequence
 
-    def run(self) -> tuple[Array, Truncated]:
-        """What perfect detectors would collect in each bin."""
+    def run(self) -> tuple[Array, BatchTruncation]:
+        """Return what perfect detectors would collect, of shape (shot, detector, bin)."""
         kets = Kets(list(self.tensors), self.truncation)
         random = np.random.default_rng(self.seed)
-        totals = np.zeros((len(self.tensors[0]), len(self.diffusive), self.bins))
         cutoff = max(_MPO_SHARE * self.truncation.cutoff, mpo.EXACT)
-        latest: dict[int, tuple[tuple[float, bytes], Operation]] = {}
-        order = list(enumerate(self.factors))
-        for first in range(0, self.bins, self.owners[-1] + 1):
-            for step, (length, owner) in enumerate(zip(self.lengths, self.owners, strict=True)):
-                half = float(f"{length / 2:.13e}")
-                for turn, (index, factor) in enumerate(order + order[::-1]):
-                    key = half, factor.coefficients[step].tobytes()
-                    if index not in latest or latest[index][0] != key:
-                        latest[index] = key, _operation(factor, step, half, cutoff)
-                    choose = None if factor.channel is None else _counted
-                    channel = factor.channel
-                    outcomes = np.zeros(len(totals))
-                    if channel is not None and channel < len(self.diffusive):
-                        outcomes = totals[:, channel, first + owner]
-                        choose = _quadrature if self.diffusive[channel] else _counted
-                    chosen = choose and partial(choose, half, random, outcomes)
-                    kets.apply(latest[index][1], turn < len(order), chosen)
-        return totals, Truncated(kets.discarded, kets.largest_bond, kets.capped)
+        half_steps = [_OperationCache(operator, cutoff) for operator in self.operators]
+        totals = np.zeros((len(self.tensors[0]), len(self.diffusive), self.bins))
+        bins_per_period = self.steps.bins[-1] + 1
+        for first_bin in range(0, self.bins, bins_per_period):
+            for step, bin in enumerate(self.steps.bins):
+                self._take_step(kets, half_steps, step, totals[:, :, first_bin + bin], random)
+        return totals, BatchTruncation(kets.discarded, kets.largest_bond, kets.capped)
+
+    def _take_step(
+        self,
+        kets: Kets,
+        half_steps: list["_OperationCache"],
+        step: int,
+        totals: Array,
+        random: np.random.Generator,
+    ) -> None:
+        """Sweep right and back, adding the outcomes to `totals`, of shape (shot, detector)."""
+        # Steps whose lengths differ only by rounding share their operations.
+        h = float(f"{self.steps.lengths[step] / 2:.13e}")
+        for rightward in (True, False):
+            for half_step in half_steps if rightward else reversed(half_steps):
+                choose = self._measurement(half_step.operator.channel, h, totals, random)
+                kets.apply(half_step.operation(step, h), rightward, choose)
+
+    def _measurement(
+        self, channel: int | None, h: float, totals: Array, random: np.random.Generator
+    ) -> BranchChoice | None:
+        """Return the function that draws a channel's outcome, or None for the Hamiltonian."""
+        if channel is None:
+            return None
+        if channel >= len(self.diffusive):
+            # A dissipator's quanta are counted, and forgotten.
+            return partial(_count_quanta, random, np.zeros(len(totals)))
+        if self.diffusive[channel]:
+            return partial(_read_quadrature, h, random, totals[:, channel])
+        return partial(_count_quanta, random, totals[:, channel])
 
 
-def _operation(factor: Factor, step: int, h: float, cutoff: float) -> Operation:
-    """exp(−ihH), or a channel's v₀, √h v₁ and h v₂/√2."""
+class _OperationCache:
+    """Keeps an operator's latest operation, which serves until the step or a drive changes."""
 
-    def total(*parts: Mpo) -> Mpo:
-        return mpo.compress(mpo.add(*parts), cutoff)
+    def __init__(self, operator: SplitOperator, cutoff: float) -> None:
+        self.operator = operator
+        self._cutoff = cutoff
+        self._key: tuple[float, bytes] | None = None
+        self._latest: Operation | None = None
 
-    c = mpo.compress(mpo.add(*map(Mpo.times, factor.parts, factor.coefficients[step])))
-    unit = Mpo(c.first, [mpo.identity_core(core.shape[1]) for core in c.cores])
-    if factor.channel is None:
-        order = 0
-        term = h * factor.norm
-        power = unit
-        while term > cutoff / 10:
-            order += 1
-            term *= h * factor.norm / (order + 1)
-        for k in range(order, 0, -1):
-            power = total(unit, mpo.multiply(c, power).times(-1j * h / k))
-        return Operation(power)
-    c = c.times(math.sqrt(h))
+    def operation(self, step: int, h: float) -> Operation:
+        """Return what the operator does to the kets over the time h, in this step."""
+        coefficients = self.operator.coefficients[step]
+        key = (h, coefficients.tobytes())
+        if self._latest is None or key != self._key:
+            self._latest = self._build(coefficients, h)
+            self._key = key
+        return self._latest
+
+    def _build(self, coefficients: Array, h: float) -> Operation:
+        parts = map(Mpo.times, self.operator.parts, coefficients)
+        operator = mpo.compress(mpo.add(*parts))
+        if self.operator.channel is None:
+            return Operation(_unitary(operator, self.operator.norm, h, self._cutoff))
+        return Operation(_emission_branches(operator, h, self._cutoff))
+
+
+def _unitary(hamiltonian: Mpo, norm: float, h: float, cutoff: float) -> Mpo:
+    """Return exp(−ihH) as its Taylor series, up to terms that are well below the cutoff."""
+    order = 0
+    next_term = h * norm
+    while next_term > cutoff / 10:
+        order += 1
+        next_term *= h * norm / (order + 1)
+    # Horner's scheme: 1 + A (1 + A/2 (1 + ⋯)), with A = −ihH.
+    identity = _identity_like(hamiltonian)
+    series = identity
+    for k in range(order, 0, -1):
+        product = mpo.multiply(hamiltonian, series).times(-1j * h / k)
+        series = mpo.compress(mpo.add(identity, product), cutoff)
+    return series
+
+
+def _emission_branches(operator: Mpo, h: float, cutoff: float) -> Mpo:
+    """Return the operators that leave v₀, √h v₁ and h v₂/√2, numbered by an open last bond.
+
+    With c = √h × operator and n = c†c, they are 1 − n/2 + n²/8, c − (nc + cn)/4 and c²/√2.
+    """
+    c = operator.times(math.sqrt(h))
     n = mpo.compress(mpo.multiply(c.conjugated().transposed(), c))
-    branches = [
-        total(unit, n.times(-0.5), mpo.multiply(n, n).times(1 / 8)),
-        total(c, mpo.multiply(n, c).times(-0.25), mpo.multiply(c, n).times(-0.25)),
-        mpo.multiply(c, c).times(math.sqrt(0.5)),
-    ]
-    cores = [mpo.direct_sum(group) for group in zip(*(b.cores for b in branches), strict=True)]
+    no_quantum = mpo.add(_identity_like(c), n.times(-0.5), mpo.multiply(n, n).times(1 / 8))
+    one_quantum = mpo.add(c, mpo.multiply(n, c).times(-0.25), mpo.multiply(c, n).times(-0.25))
+    two_quanta = mpo.multiply(c, c).times(math.sqrt(0.5))
+    branches = [mpo.compress(no_quantum, cutoff), mpo.compress(one_quantum, cutoff), two_quanta]
+
+    cores_by_site = zip(*(branch.cores for branch in branches), strict=True)
+    cores = [mpo.direct_sum(site_cores) for site_cores in cores_by_site]
+    # The branches share their first bond, and differ in their last.
     cores[0] = cores[0].sum(axis=0, keepdims=True)
-    return Operation(mpo.compress(Mpo(c.first, cores)))
+    return mpo.compress(Mpo(c.first, cores))
 
 
-def _counted(h: float, random: np.random.Generator, outcomes: Array, products: Array) -> Array:
-    """Draw the number of quanta, and add it to `outcomes`."""
-    weights = products.diagonal(axis1=1, axis2=2).real.cumsum(axis=1)
-    quanta = (random.random((len(weights), 1)) * weights[:, 2:] > weights).sum(axis=1)
-    outcomes += quanta
+def _identity_like(operator: Mpo) -> Mpo:
+    return Mpo(operator.first, [mpo.identity_core(core.shape[1]) for core in operator.cores])
+
+
+def _count_quanta(random: np.random.Generator, totals: Array, overlaps: Array) -> Array:
+    """Draw each ket's number of quanta, add it to `totals`, and choose that branch alone."""
+    weights = overlaps.diagonal(axis1=1, axis2=2).real
+    cumulative = weights.cumsum(axis=1)
+    draws = random.random((len(weights), 1)) * cumulative[:, -1:]
+    quanta = np.count_nonzero(draws > cumulative, axis=1)
+    totals += quanta
     return np.asarray(np.eye(3)[quanta])
 
 
-def _quadrature(h: float, random: np.random.Generator, outcomes: Array, products: Array) -> Array:
-    """Draw y = √h x, and add it to `outcomes`. The quadrature x has the vacuum variance 1."""
-    p = products.real.T / products.real.trace(axis1=1, axis2=2)
-    root = math.sqrt(2)
-    mean = 2 * (p[0, 1] + root * p[1, 2])
-    variance = p[0, 0] + 3 * p[1, 1] + 5 * p[2, 2] + 2 * root * p[0, 2] - mean**2
-    x = mean + np.sqrt(variance) * random.standard_normal(len(mean))
-    outcomes += math.sqrt(h) * x
-    return np.column_stack([np.ones(len(x)), x, (x * x - 1) / root])
+def _read_quadrature(
+    h: float, random: np.random.Generator, totals: Array, overlaps: Array
+) -> Array:
+    """Draw each ket's quadrature x = a + a† of the emitted field, and add y = √h x to `totals`.
+
+    The branches' coefficients are then ⟨x|n⟩ / ⟨x|0⟩ = 1, x and (x² − 1)/√2.
+    """
+    # This is the real part of the field's density matrix, of shape (quanta, quanta, ket).
+    field = overlaps.real.T / overlaps.real.trace(axis1=1, axis2=2)
+    root2 = math.sqrt(2)
+    mean = 2 * (field[0, 1] + root2 * field[1, 2])
+    mean_square = field[0, 0] + 3 * field[1, 1] + 5 * field[2, 2] + 2 * root2 * field[0, 2]
+    x = mean + np.sqrt(mean_square - mean**2) * random.standard_normal(len(mean))
+    totals += math.sqrt(h) * x
+    return np.column_stack([np.ones(len(x)), x, (x * x - 1) / root2])

@@ -7,9 +7,8 @@ formula, so each is a check of the other.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,15 +22,19 @@ from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Exact, Method, Trotter, as_method
 from tncorr.physics.detectors import Homodyne
 from tncorr.physics.model import Model, compiled, describe_sites
-from tncorr.records.record import Record
+from tncorr.records.record import Record, attach_stats
 from tncorr.states.conversion import as_state
 from tncorr.states.state import State
 
-if TYPE_CHECKING:
-    from tncorr.records.simulation.trajectory import Matrices, Steps
 
-_WORK_AT_ONCE = 3e7
-"""Matrix entries times steps: about half a second, after which Ctrl-C is heard."""
+class _Unravelling(Protocol):
+    """A problem, laid out for one kind of trajectory."""
+
+    def batches(self, shots: int, random: np.random.Generator) -> Iterator[Any]:
+        """Return batches of shots, each of which `_run_batch` can run in any process."""
+
+    def stats(self, truncations: Sequence[Any], shots: int) -> dict[str, Any]:
+        """Return the record's `stats`, given what each batch has said of its truncation."""
 
 
 def simulate(
@@ -81,118 +84,83 @@ def simulate(
     """
     if not compiled(model).detectors:
         raise ValueError("the model has no detectors, so there is nothing to record")
-    method = _chosen(model, as_method(method))
+    method = _choose_method(model, as_method(method))
     dt = checks.positive_number(dt, "dt")
-    bins = _bins(checks.positive_number(duration, "duration"), dt)
+    bins = _count_bins(checks.positive_number(duration, "duration"), dt)
     shots = checks.integer(shots, "shots", minimum=1)
     step = None if step is None else checks.positive_number(step, "step")
     executor = as_executor(executor)
     bar = Progress(progress)
-    random = _generator(seed)
-    shape = shots, len(model.detectors), bins
+    random = _as_generator(seed)
+    shape = (shots, len(model.detectors), bins)
     require_memory(24 * math.prod(shape), "this record", "use fewer shots or wider bins")
 
     initial = as_state(state, model.dims)
-    watch_state(
-        model, initial, min(duration, relaxation_time(compiled(model).lindbladian) or duration)
-    )
-    diffusive = np.array([isinstance(d, Homodyne) for d in model.detectors.values()])
-    batches: Iterator[Any]
+    _watch_boson_cut(model, initial, duration)
     with bar, one_blas_thread():
-        if isinstance(method, Trotter):
-            from tncorr.records.simulation.chain_unravelling import ChainUnravelling
-
-            chain = ChainUnravelling(model, initial, dt, bins, step, method)
-            batches = chain.batches(shots, diffusive, random)
-        else:
-            batches = _batches(model, initial, dt, bins, step, shots, diffusive, random)
+        unravelling = _unravel(model, initial, dt, bins, step, method)
+        batches = unravelling.batches(shots, random)
         data = np.empty(shape)
         done = 0
         truncations = []
-        for totals, truncated in run_all(executor, _run, batches):
-            data[done : done + len(totals)] = _detected(model, totals, dt, random)
+        for totals, truncation in run_all(executor, _run_batch, batches):
+            data[done : done + len(totals)] = _detected_signals(model, totals, dt, random)
             done += len(totals)
-            truncations.append(truncated)
+            truncations.append(truncation)
             bar.report("simulating", duration * done / shots, duration)
     record = Record(data, dt, list(model.detectors))
-    if isinstance(method, Trotter):
-        vars(record).update(_stats=chain.stats(truncations, shots))
+    attach_stats(record, unravelling.stats(truncations, shots))
     return record
 
 
-def _run(batch: Any) -> tuple[Array, Any]:
+def _watch_boson_cut(model: Model, state: State, duration: float) -> None:
+    """Check the cut of the bosons' levels until the model has relaxed, or the record has ended."""
+    relaxation = relaxation_time(compiled(model).lindbladian)
+    watched_time = min(duration, relaxation) if relaxation else duration
+    watch_state(model, state, watched_time)
+
+
+def _unravel(
+    model: Model, state: State, dt: float, bins: int, step: float | None, method: Method
+) -> _Unravelling:
+    # These modules are slow to import, so `import tncorr` leaves them out.
+    if isinstance(method, Trotter):
+        from tncorr.records.simulation.chain_unravelling import ChainUnravelling
+
+        return ChainUnravelling(model, state, dt, bins, step, method)
+    from tncorr.records.simulation.exact_unravelling import ExactUnravelling
+
+    return ExactUnravelling(model, state, dt, bins, step)
+
+
+def _run_batch(batch: Any) -> tuple[Array, Any]:
+    """Return the totals of perfect detectors in each bin, and what truncation has done."""
     with one_blas_thread():
-        totals, truncated = batch.run()
-    return totals, truncated
+        totals, truncation = batch.run()
+    return totals, truncation
 
 
-def _batches(
-    model: Model,
-    state: State,
-    dt: float,
-    bins: int,
-    step: float | None,
-    shots: int,
-    diffusive: Array,
-    random: np.random.Generator,
-) -> Iterator["_Batch"]:
-    from tncorr.records.simulation.unravelling import ensemble, unravel
+def _detected_signals(model: Model, totals: Array, dt: float, random: np.random.Generator) -> Array:
+    """Turn the totals of perfect detectors into the signals of the real ones.
 
-    kets, probabilities = ensemble(state.to_dense())
-    matrices, steps = unravel(model, dt, bins, step)
-    work = (len(matrices.values) + 100) * len(steps.lengths) / (steps.bins[-1] + 1)
-    size = max(1, int(_WORK_AT_ONCE / (work * bins)))
-    starts = range(0, shots, size)
-    chosen = random.choice(len(kets), shots, p=probabilities)
-    seeds = np.random.SeedSequence(random.integers(2**63, size=4).tolist()).spawn(len(starts))
-    stride = bins if steps.driven else max(1, int(_WORK_AT_ONCE / work))
-    return (
-        _Batch(kets[chosen[start : start + size]], matrices, steps, diffusive, bins, stride, own)
-        for start, own in zip(starts, seeds, strict=True)
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """Some shots. Batches and their seeds depend on the problem alone, not on who runs them."""
-
-    kets: Array
-    matrices: "Matrices"
-    steps: "Steps"
-    diffusive: Array
-    bins: int
-    stride: int
-    seed: np.random.SeedSequence
-
-    def run(self) -> tuple[Array, None]:
-        """What perfect detectors would collect in each bin."""
-        from tncorr.records.simulation.trajectory import advance
-
-        kets = np.array(self.kets, order="C")
-        random = np.random.default_rng(self.seed)
-        parts = []
-        for start in range(0, self.bins, self.stride):
-            totals = np.zeros((len(kets), len(self.diffusive), min(self.stride, self.bins - start)))
-            advance(kets, totals, self.matrices, self.steps, self.diffusive, random)
-            parts.append(totals)
-        return np.concatenate(parts, axis=2), None
-
-
-def _detected(model: Model, totals: Array, dt: float, random: np.random.Generator) -> Array:
-    """The signals of the real detectors, from the totals of perfect ones."""
+    A homodyne detector of efficiency η adds white noise of the variance dt (1/η − 1). A counter
+    keeps each click with the probability η, and adds its dark counts.
+    """
     signals = np.empty_like(totals)
     for index, detector in enumerate(model.detectors.values()):
         total = totals[:, index]
         if isinstance(detector, Homodyne):
-            noise = random.normal(0, math.sqrt(dt * (1 / detector.efficiency - 1)), total.shape)
+            added_variance = dt * (1 / detector.efficiency - 1)
+            noise = random.normal(0, math.sqrt(added_variance), total.shape)
             signals[:, index] = detector.gain * (total + noise) / (2 * dt) + detector.offset
         else:
             clicks = random.binomial(total.astype(int), detector.efficiency)
-            signals[:, index] = (clicks + random.poisson(detector.dark_rate * dt, total.shape)) / dt
+            dark_counts = random.poisson(detector.dark_rate * dt, total.shape)
+            signals[:, index] = (clicks + dark_counts) / dt
     return signals
 
 
-def _chosen(model: Model, method: Method | None) -> Method:
+def _choose_method(model: Model, method: Method | None) -> Method:
     from tncorr.records.simulation.unravelling import LARGEST_DIMENSION
 
     if math.prod(model.dims) <= LARGEST_DIMENSION:
@@ -205,7 +173,7 @@ def _chosen(model: Model, method: Method | None) -> Method:
     return method or Trotter()
 
 
-def _bins(duration: float, dt: float) -> int:
+def _count_bins(duration: float, dt: float) -> int:
     bins = round(duration / dt)
     if not math.isclose(bins * dt, duration, rel_tol=1e-9):
         raise ValueError(
@@ -215,7 +183,7 @@ def _bins(duration: float, dt: float) -> int:
     return bins
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _as_generator(seed: Any) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return np.random.default_rng(seed)
     return np.random.default_rng(checks.integer(seed, "seed", minimum=0))

@@ -21,8 +21,11 @@ from tncorr.common.arrays import Array
 from tncorr.common.compiled import compiled
 
 _TAYLOR_ARGUMENT = 3.0
+"""One Taylor series covers at most this much of ‖H‖ × time."""
 _TAYLOR_TAIL = 1e-14
-"""The squared norm of the last term that is kept."""
+"""The series ends with the first term whose squared norm is below this."""
+_HAMILTONIAN = 0
+"""This is the Hamiltonian's number among the operators."""
 
 
 class Matrices(NamedTuple):
@@ -32,21 +35,24 @@ class Matrices(NamedTuple):
     """
 
     first_part: Array
+    """Operator k has the parts from `first_part[k]` up to `first_part[k + 1]`."""
     first_entry: Array
+    """Part p has the entries from `first_entry[p]` up to `first_entry[p + 1]`."""
     rows: Array
     columns: Array
     values: Array
 
 
 class Steps(NamedTuple):
-    """The inner steps of some bins."""
+    """The inner steps of one bin or, under a drive, of all bins."""
 
     lengths: Array
     bins: Array
+    """Each step lies in this bin."""
     factors: Array
-    """Shape (step, part): each part's coefficient in the middle of the step."""
+    """These are the parts' coefficients in the middle of each step, of shape (step, part)."""
     energy: float
-    """A bound on the norm of the Hamiltonian."""
+    """This bounds the norm of the Hamiltonian."""
     driven: bool
 
 
@@ -62,40 +68,43 @@ def advance(
     """Evolve `kets` (shot, level) in place, adding each y or count to `totals`.
 
     `totals` has shape (shot, detector, bin), and `steps` repeats until it is full.
+    `diffusive` tells for each detector whether it reads a quadrature or counts quanta.
     """
     work = np.zeros((5, kets.shape[1]), dtype=np.complex128)
     channels = len(matrices.first_part) - 2
-    count = len(steps.lengths)
-    period = steps.bins[-1] + 1
-    last = count * (totals.shape[2] // period) - 1
+    steps_per_period = len(steps.lengths)
+    bins_per_period = steps.bins[-1] + 1
+    last = steps_per_period * (totals.shape[2] // bins_per_period) - 1
     for shot in range(len(kets)):
         ket = kets[shot]
         for index in range(last + 1):
-            repeat, step = divmod(index, count)
+            period, step = divmod(index, steps_per_period)
+            bin = period * bins_per_period + steps.bins[step]
             h = steps.lengths[step]
             factors = steps.factors[step]
             # Without a drive, the halves of neighbouring steps join.
-            lead = h / 2 if steps.driven or index == 0 else h
-            _rotate(ket, work, matrices, factors, lead, steps.energy)
+            unitary_time = h / 2 if steps.driven or index == 0 else h
+            _evolve_unitarily(ket, work, matrices, factors, unitary_time, steps.energy)
             backward = random.random() < 0.5
             for turn in range(channels):
                 channel = channels - 1 - turn if backward else turn
-                _emit(ket, work, matrices, factors, channel + 1, h)
+                _emission_branches(ket, work, matrices, factors, channel + 1, h)
                 observed = channel < len(diffusive)
                 if observed and diffusive[channel]:
                     outcome = _read_quadrature(ket, work, h, random.standard_normal())
                 else:
                     outcome = _count_quanta(ket, work, h, random.random())
                 if observed:
-                    totals[shot, channel, repeat * period + steps.bins[step]] += outcome
+                    totals[shot, channel, bin] += outcome
             if steps.driven or index == last:
-                _rotate(ket, work, matrices, factors, h / 2, steps.energy)
+                _evolve_unitarily(ket, work, matrices, factors, h / 2, steps.energy)
 
 
 @compiled
 def _apply(
     matrices: Matrices, factors: Array, operator: int, adjoint: bool, ket: Array, out: Array
 ) -> None:
+    """Write Aψ, or with `adjoint` A†ψ, into `out`, where A = Σ factor × part is the operator."""
     for level in range(len(out)):
         out[level] = 0
     rows = matrices.rows
@@ -114,35 +123,36 @@ def _apply(
 
 
 @compiled
-def _overlap(a: complex, b: complex) -> float:
+def _real_product(a: complex, b: complex) -> float:
+    """Return Re(a* b)."""
     return a.real * b.real + a.imag * b.imag
 
 
 @compiled
-def _rotate(
+def _evolve_unitarily(
     ket: Array, work: Array, matrices: Matrices, factors: Array, time: float, energy: float
 ) -> None:
-    """ψ ← exp(−iH·time) ψ, by Taylor's series."""
+    """Replace ψ by exp(−iH·time) ψ, summing Taylor's series in two alternating rows of `work`."""
     pieces = math.ceil(energy * time / _TAYLOR_ARGUMENT)
     for _ in range(pieces):
         term = ket
-        size = 1.0
+        squared_norm = 1.0
         order = 0
-        while size > _TAYLOR_TAIL:
+        while squared_norm > _TAYLOR_TAIL:
             order += 1
             following = work[order % 2]
-            size = 0.0
+            squared_norm = 0.0
             weight = -1j * time / (pieces * order)
-            _apply(matrices, factors, 0, False, term, following)
+            _apply(matrices, factors, _HAMILTONIAN, False, term, following)
             term = following
             for level in range(len(ket)):
                 term[level] *= weight
                 ket[level] += term[level]
-                size += _overlap(term[level], term[level])
+                squared_norm += _real_product(term[level], term[level])
 
 
 @compiled
-def _emit(
+def _emission_branches(
     ket: Array, work: Array, matrices: Matrices, factors: Array, operator: int, h: float
 ) -> None:
     """Put v₀, v₁ and v₂ into the first three rows of `work`."""
@@ -151,8 +161,8 @@ def _emit(
     v2 = work[2]
     spare = work[3]
     other = work[4]
-    _apply(matrices, factors, operator, False, ket, v1)
-    _apply(matrices, factors, operator, False, v1, v2)
+    _apply(matrices, factors, operator, False, ket, v1)  # cψ
+    _apply(matrices, factors, operator, False, v1, v2)  # c²ψ
     _apply(matrices, factors, operator, True, v1, v0)  # Nψ
     _apply(matrices, factors, operator, False, v0, spare)  # cNψ
     _apply(matrices, factors, operator, True, v2, other)  # Ncψ
@@ -164,22 +174,33 @@ def _emit(
 
 
 @compiled
-def _weights(work: Array, h: float) -> tuple[float, float, float]:
-    """The probabilities of no, one and two quanta, which add to 1 up to order h³."""
-    none = one = two = 0.0
+def _probabilities(work: Array, h: float) -> tuple[float, float, float]:
+    """Return the probabilities of no, one and two quanta, which add to 1 up to order h³."""
+    v00 = 0.0
+    v11 = 0.0
+    v22 = 0.0
     for level in range(work.shape[1]):
-        none += _overlap(work[0, level], work[0, level])
-        one += _overlap(work[1, level], work[1, level])
-        two += _overlap(work[2, level], work[2, level])
-    return none, h * one, h * h / 2 * two
+        v00 += _real_product(work[0, level], work[0, level])
+        v11 += _real_product(work[1, level], work[1, level])
+        v22 += _real_product(work[2, level], work[2, level])
+    return v00, h * v11, h * h / 2 * v22
 
 
 @compiled
 def _count_quanta(ket: Array, work: Array, h: float, uniform: float) -> float:
-    none, one, two = _weights(work, h)
-    draw = uniform * (none + one + two)
-    quanta = 0 if draw <= none else 1 if draw <= none + one else 2
-    scale = 1 / math.sqrt(none if quanta == 0 else one / h if quanta == 1 else 2 * two / h**2)
+    """Draw the number n of quanta with a `uniform` variate, set the ket to v_n, and return n."""
+    p0, p1, p2 = _probabilities(work, h)
+    draw = uniform * (p0 + p1 + p2)
+    if draw <= p0:
+        quanta = 0
+        squared_norm = p0
+    elif draw <= p0 + p1:
+        quanta = 1
+        squared_norm = p1 / h
+    else:
+        quanta = 2
+        squared_norm = 2 * p2 / h**2
+    scale = 1 / math.sqrt(squared_norm)
     for level in range(len(ket)):
         ket[level] = scale * work[quanta, level]
     return float(quanta)
@@ -187,19 +208,25 @@ def _count_quanta(ket: Array, work: Array, h: float, uniform: float) -> float:
 
 @compiled
 def _read_quadrature(ket: Array, work: Array, h: float, normal: float) -> float:
-    none, one, two = _weights(work, h)
-    v01 = v02 = v12 = 0.0
+    """Draw y with a `normal` variate, set the ket to v₀ + y v₁ + ½(y² − h) v₂, and return y."""
+    p0, p1, p2 = _probabilities(work, h)
+    # Here vmn is Re⟨v_m|v_n⟩.
+    v01 = 0.0
+    v02 = 0.0
+    v12 = 0.0
     for level in range(len(ket)):
-        v01 += _overlap(work[0, level], work[1, level])
-        v02 += _overlap(work[0, level], work[2, level])
-        v12 += _overlap(work[1, level], work[2, level])
-    total = none + one + two
+        v01 += _real_product(work[0, level], work[1, level])
+        v02 += _real_product(work[0, level], work[2, level])
+        v12 += _real_product(work[1, level], work[2, level])
+    total = p0 + p1 + p2
     mean = 2 * h * (v01 + h * v12) / total
-    variance = h * (none + 3 * one + 5 * two + 2 * h * v02) / total - mean**2
+    variance = h * (p0 + 3 * p1 + 5 * p2 + 2 * h * v02) / total - mean**2
     y = mean + math.sqrt(variance) * normal
-    pair = (y * y - h) / 2
-    square = none + y * y * one / h + 2 * pair**2 * two / h**2
-    scale = 1 / math.sqrt(square + 2 * (y * v01 + pair * v02 + y * pair * v12))
+
+    hermite = (y * y - h) / 2
+    diagonal = p0 + y * y * p1 / h + 2 * hermite**2 * p2 / h**2
+    off_diagonal = 2 * (y * v01 + hermite * v02 + y * hermite * v12)
+    scale = 1 / math.sqrt(diagonal + off_diagonal)
     for level in range(len(ket)):
-        ket[level] = scale * (work[0, level] + y * work[1, level] + pair * work[2, level])
+        ket[level] = scale * (work[0, level] + y * work[1, level] + hermite * work[2, level])
     return y
