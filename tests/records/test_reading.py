@@ -1,6 +1,7 @@
 """Files as instruments, spreadsheets and scripts save them."""
 
 import pickle
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -171,3 +172,31 @@ def test_a_truncated_archive_is_named(tmp_path, write):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(ValueError, match="damaged"):
         tc.read_record(path, 1, ["a", "b"])
+
+
+def test_a_record_file_of_format_1_opens():
+    record = tc.read_record(Path(__file__).with_name("format_1.h5"))
+    assert (record.dt, record.names, record.data.dtype) == (1 / 3, ("x", "é"), np.int16)
+    np.testing.assert_array_equal(record.data, SHOTS)
+    assert record.stats == {
+        "step": 0.125,
+        "cutoff": 0.001,
+        "bond_dimension": 4,
+        "discarded_weight": 2e-6,
+    }
+
+
+def test_a_first_row_with_a_note_is_not_skipped_as_a_title(read):
+    with pytest.raises(ValueError, match="line 2 is neither a header nor a row of 2 numbers"):
+        read("x,m,note\n1.5,-2,laser on\n0.25,0.3,\n-4,7.125,\n1,2,\n", dt=0.1)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        'x,m,note\n1.5,-2,\n2,3,\n1,0.5,\n4,1,"off, at last"\n',
+        "x\tm\tnote\n15e-1\t-2\tat 1,234 Hz\n2\t3\t\n1\t5e-1\t\n4\t1\toff\n",
+    ],
+)
+def test_a_comma_in_a_note_is_no_decimal_mark(read, table):
+    np.testing.assert_array_equal(read(table, dt=0.1).data, [[[1.5, 2, 1, 4], [-2, 3, 0.5, 1]]])

@@ -24,6 +24,7 @@ _PLAIN_CHARACTERS = {
 _SEPARATORS = "\t;|, "
 """Of separators that fit a table equally well, the first is taken."""
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER_CHARACTERS = re.compile(r"[\d.,eE+\s-]*")
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|#.*|null|none|-+", re.IGNORECASE)
 _SAMPLE_LINES = 200
 """The dialect is judged by so many of the last lines."""
@@ -141,8 +142,9 @@ def decimal_mark(lines: Sequence[str], line_numbers: Sequence[int], dialect: Dia
     """Return the decimal mark of the table's body, unless it could as well group thousands."""
     body = "\n".join(lines)
     if dialect.separator == ",":
-        # Only in quotes can a comma be part of a number.
-        body = " ".join(re.findall(r'"([^"\n]*)"', body))
+        # Only in quotes can a comma be part of a number. Quoted words are notes.
+        quoted = re.findall(r'"([^"\n]*)"', body)
+        body = " ".join(cell for cell in quoted if _NUMBER_CHARACTERS.fullmatch(cell))
         if "," not in body:
             return "."
     mark = "," if body.count(",") > body.count(".") else "."

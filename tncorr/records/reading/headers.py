@@ -127,16 +127,19 @@ def _could_be_header(labels: list[str], width: int, has_units: bool) -> bool:
 def _require_no_broken_row(line: _PreambleLine, dialect: Dialect) -> None:
     """Refuse to skip the line above the body if it could be the body's first row."""
     cells = dialect.cells(line.text) or [line.text]
-    if _is_broken_row(cells, dialect.width):
+    if _is_broken_row(cells, dialect):
         raise ValueError(
             f"line {line.number} is neither a header nor a row of {dialect.width} numbers: "
             f"{line.text.strip()!r:.80}. Mend it, or comment it out with #"
         )
 
 
-def _is_broken_row(cells: list[str], width: int) -> bool:
+def _is_broken_row(cells: list[str], dialect: Dialect) -> bool:
+    width = dialect.width
     if len(cells) != width:
-        return all(map(is_number_or_missing, cells))
+        # Between blanks, numbers that words follow are more likely a title.
+        is_row_with_note = dialect.separator != " " and all(map(is_number, cells[:width]))
+        return is_row_with_note or all(map(is_number_or_missing, cells))
     heads_numbered_channels = is_time(cells[0]) and all(map(str.isdigit, cells[1:]))
     if is_setting(cells[0]) or heads_numbered_channels:
         return False
