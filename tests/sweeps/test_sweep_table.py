@@ -1,5 +1,7 @@
 """What the function returns, and where it lands in the table."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -219,3 +221,19 @@ def test_points_draw_no_bars_of_their_own(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     mean(1)
     assert "forward" in capsys.readouterr().err
+
+
+def test_the_table_and_the_report_print_in_cp1252(tmp_path):
+    """That is the encoding of a file on Windows."""
+
+    def point(n):
+        warnings.warn(f"coarse at {n}", tc.ConvergenceWarning, stacklevel=1)
+        return {"K": curve(), "ratio": 1 / n}
+
+    with pytest.warns(Warning, match="of the sweep's 7 points") as report:
+        table = sweep_inline(point, {"n": range(7)})
+    with open(tmp_path / "log.txt", "w", encoding="cp1252") as file:
+        print(table, table["K"], *(warning.message for warning in report), file=file)
+    text = (tmp_path / "log.txt").read_text(encoding="cp1252")
+    for part in ("K_error", "7 points warned", "and other messages", "ZeroDivisionError"):
+        assert part in text
