@@ -29,6 +29,7 @@ from tncorr.signals.statistics.counting import count_distribution, waiting_times
 from tncorr.signals.statistics.cumulants import cumulants
 from tncorr.signals.statistics.generating import log_generating_function
 from tncorr.signals.statistics.polyspectrum import polyspectrum
+from tncorr.signals.trace_network.correlator_network import correlator_network
 from tncorr.states.expectation import expect
 from tncorr.states.state import State, maximally_mixed, product_state
 from tncorr.sweeps.sweep import sweep
@@ -60,6 +61,7 @@ __all__ = [
     "Z",
     "__version__",
     "correlator",
+    "correlator_network",
     "count_distribution",
     "create",
     "cumulants",

@@ -1,0 +1,1 @@
+"""The trace of a sharp correlator as an uncontracted tensor network, on any lattice."""
