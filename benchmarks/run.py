@@ -19,6 +19,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 PARTS = [
     "speed",
+    "sweeping",
     "scale",
     "long_times",
     "stationary",
