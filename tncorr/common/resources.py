@@ -8,8 +8,6 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from tncorr.common.blas import one_blas_thread as one_blas_thread
-
 _LIBRARY_BYTES = 1e9
 """Python, BLAS and Numba take about this much address space for themselves."""
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")

@@ -11,8 +11,8 @@ import numpy as np
 
 from tncorr.common.alerts import BosonCutWarning, warn
 from tncorr.common.arrays import Array
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread
 from tncorr.engines.choice import make_solver
 from tncorr.engines.protocol import Engine, Problem, Solver, Target, V
 from tncorr.physics.model import Model, compiled

@@ -10,8 +10,8 @@ from tncorr.accuracy.controller import refine
 from tncorr.accuracy.tolerance import Estimate, Outcome, Tolerance
 from tncorr.common import checks
 from tncorr.common.arrays import Array
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
 from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from numpy.typing import ArrayLike
 
 from tncorr.common import checks
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.executors import Executor, as_executor
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread
 from tncorr.engines.methods import Method, as_method
 from tncorr.fitting.assessment import Assessment
 from tncorr.fitting.objective import Objective

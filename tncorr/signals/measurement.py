@@ -10,8 +10,8 @@ import numpy as np
 from tncorr.accuracy import constants
 from tncorr.accuracy.controller import refine
 from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread
 from tncorr.dynamics.boson_cut import warn_if_filled
 from tncorr.dynamics.stationarity import distance_from_steady, require_static
 from tncorr.engines.choice import make_solver

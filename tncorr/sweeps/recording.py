@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from tncorr.common import alerts
+from tncorr.common.forks import call_in_child, fork_safe_lock
 
 _CATEGORIES: dict[str, type[Warning]] = {
     name: kind
@@ -35,7 +36,7 @@ def category_named(name: str) -> type[Warning]:
     return _CATEGORIES.get(name, UserWarning)
 
 
-_lock = threading.Lock()
+_lock = fork_safe_lock()
 _hook = ExitStack()
 _logs: dict[int, list[Alert]] = {}
 """Each thread that is recording has its list of warnings here."""
@@ -61,6 +62,17 @@ def recorded_warnings() -> Iterator[list[Alert]]:
                 _logs[thread] = outer
             if not _logs:
                 _hook.close()
+
+
+def _forget_other_threads() -> None:
+    """Drop the logs of the threads that a fork left behind, and the hook if none remains."""
+    for thread in set(_logs) - {threading.get_ident()}:
+        del _logs[thread]
+    if not _logs:
+        _hook.close()
+
+
+call_in_child(_forget_other_threads)
 
 
 def _install_hook() -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tncorr.common.background import inside_sweep
-from tncorr.common.resources import one_blas_thread
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.version import __version__
 from tncorr.sweeps.grid import Point
 from tncorr.sweeps.outputs import Output, as_outputs

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from tncorr.common import checks
 from tncorr.common.arrays import Array, frozen
-from tncorr.common.resources import one_blas_thread, require_memory
+from tncorr.common.blas import one_blas_thread
+from tncorr.common.resources import require_memory
 from tncorr.physics.filters import Boxcar
 from tncorr.records.estimation.binning import Mixture
 from tncorr.records.estimation.measured import Measured, parse_requests

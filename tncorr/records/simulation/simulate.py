@@ -14,9 +14,10 @@ import numpy as np
 
 from tncorr.common import checks
 from tncorr.common.arrays import Array
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.executors import Executor, as_executor, run_all
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread, require_memory
+from tncorr.common.resources import require_memory
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Exact, Method, Trotter, as_method

@@ -8,8 +8,8 @@ import numpy as np
 from tncorr.common import checks
 from tncorr.common.alerts import ConvergenceWarning, warn
 from tncorr.common.arrays import Array
+from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
-from tncorr.common.resources import one_blas_thread
 from tncorr.dynamics.stationarity import require_static
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Exact, Trotter

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tncorr.common import checks
-from tncorr.common.resources import one_blas_thread, without_garbage_collection
+from tncorr.common.blas import one_blas_thread
+from tncorr.common.resources import without_garbage_collection
 from tncorr.network.steps import schemes
 from tncorr.network.steps.schemes import Scheme
 from tncorr.physics.detectors import Homodyne
