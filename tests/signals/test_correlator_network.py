@@ -208,7 +208,7 @@ def test_weighted_legs():
     assert_converges(model, state, legs, exact(model, state, *legs), 4, 0.2)
 
 
-@pytest.mark.parametrize("names", ["an", "na", "nn"])
+@pytest.mark.parametrize("names", ["an", "na", "nn", "aa"])
 def test_of_legs_at_equal_times_the_first_written_is_the_earlier(names):
     model = tc.Model(
         1,
@@ -341,7 +341,6 @@ def test_the_arrays_alone_give_the_value():
         ([("a", [1, 2])], {}, ValueError, "a network for each"),
         ([(["a", "b"], 1)], {}, ValueError, "a network for each"),
         ([("a", 1, tc.LowPass(2))], {}, ValueError, "has a filter"),
-        ([("a", 0.3), ({"a": 1, "b": 1}, 0.1 + 0.2)], {}, ValueError, "white noise"),
         ([("a", 1)], {"dt": 0}, ValueError, "dt must be positive"),
         ([("a", 1)], {"dt": 1e-15}, MemoryError, "larger dt"),
         ([("a", 1)], {"order": 3}, ValueError, "1, 2 or 4"),

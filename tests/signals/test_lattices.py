@@ -121,7 +121,7 @@ def test_a_weak_collective_probe():
     assert_engines_agree(tc.correlator, model, chains.neel(6), ("m", 0.5), ("m", [0.5, 1, 3]))
 
 
-def test_the_far_tail_of_a_long_chain_is_felt():
+def test_the_far_tail_of_a_long_chain_has_its_effect():
     """Under Ising couplings alone, a spin precesses in the field of all the others."""
     n, times = 120, np.array([0.5, 1, 2])
     h = sum(Z(i) * Z(j) / (j - i) ** 3 for j in range(n) for i in range(j))

@@ -1,4 +1,4 @@
-"""Tensors to and from quimb, which is imported only here and only on use: its import is slow."""
+"""Tensors to and from quimb, which is imported only on use because its import is slow."""
 
 import math
 from collections.abc import Sequence

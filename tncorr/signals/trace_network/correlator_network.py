@@ -1,7 +1,6 @@
 """The paper's trace for one set of sharp legs, left uncontracted."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,8 @@ from tncorr.common.blas import one_blas_thread
 from tncorr.common.resources import without_garbage_collection
 from tncorr.network.steps import schemes
 from tncorr.network.steps.schemes import Scheme
-from tncorr.physics.detectors import Homodyne
 from tncorr.physics.insertions import full_insertion
-from tncorr.physics.model import Model, compiled, find_detector
+from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Channel
 from tncorr.physics.timeline import timeline
 from tncorr.signals.correlators.sharp import rounding
@@ -55,8 +53,8 @@ def correlator_network(
         state: The state at time 0, in any form that `correlator` takes. A computed state is used
             as it is, with its own error.
         legs: Each is `(name, time)`, with one time and no filter, in any order of time. In place
-            of a name, a dict of numbers such as `{"a": 1, "b": -1}` is that sum of signals. Two
-            legs may not read the same `Homodyne` at the same time.
+            of a name, a dict of numbers such as `{"a": 1, "b": -1}` is that sum of signals. Of
+            legs at equal times the first written is the earlier, and no Dirac term is included.
         dt: The longest step. Steps end at each leg, and at the `breaks` of a drive.
         order: The order of the splitting: 1, 2 or 4.
 
@@ -106,7 +104,6 @@ def _checked_legs(model: Model, legs: Sequence[Any]) -> tuple[list[Weights], lis
     times = _without_rounding(times)
     if min(times) < 0:
         raise ValueError(f"a leg has the negative time {min(times):g}, but the record starts at 0")
-    _require_no_white_noise(model, weights, times)
     return weights, times
 
 
@@ -116,19 +113,6 @@ def _without_rounding(times: list[float]) -> list[float]:
     return [
         next(other for other in [0.0, *times] if abs(other - time) <= tolerance) for time in times
     ]
-
-
-def _require_no_white_noise(model: Model, weights: list[Weights], times: list[float]) -> None:
-    for first, second in combinations(range(len(times)), 2):
-        if times[first] != times[second]:
-            continue
-        for name in weights[first]:
-            if name in weights[second] and isinstance(find_detector(model, name), Homodyne):
-                raise ValueError(
-                    f"legs {first} and {second} both read {name!r} at t = {times[first]:g}, where "
-                    "its white noise adds a Dirac term that no network holds: for the limit "
-                    "without that term, which correlator() gives, put one leg slightly later"
-                )
 
 
 def _breaks(channels: Sequence[Channel]) -> list[float]:
