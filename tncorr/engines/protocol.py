@@ -42,6 +42,17 @@ V = TypeVar("V", bound=Stored)
 """The type of an engine's vectors."""
 
 
+class Workload(NamedTuple):
+    """The size of a request that needs only the five core methods, or a plain evolution."""
+
+    late: int
+    """The number of different insertions on the latest leg."""
+    early: int
+    """The number of different states that the earlier legs make."""
+    times: int
+    """The number of times at which the latest leg is read."""
+
+
 class Problem(NamedTuple):
     """A generator and the state that it starts from."""
 
@@ -59,6 +70,8 @@ class Problem(NamedTuple):
     """Whether the state is known not to change under the generator."""
     watched: Sequence[Superoperator] = ()
     """The insertions that will be read, the most central first; none if the whole state is."""
+    workload: Workload | None = None
+    """This is None if the work needs more than a ket can do: ancillas, or infinite times."""
 
 
 class Planner(Protocol):

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tncorr.common import checks
-from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.arrays import EPSILON, Array, group_rows
 from tncorr.common.resources import require_memory
+from tncorr.engines.protocol import Workload
 from tncorr.physics.filters import Filter, as_filter, impulse_response
 from tncorr.signals.sums import (
     Name,
@@ -70,10 +71,26 @@ class Request:
         reaches = [impulse_response(f).reach(1e-3) for f in self.filters if f is not None]
         return longest_lag + max(reaches, default=0.0)
 
+    @property
+    def workload(self) -> Workload:
+        """Return about how many evolutions and readings the entries take."""
+        latest_leg = int(self.times.mean(axis=0).argmax())
+        early_names = np.delete(self.combinations, latest_leg, axis=1)
+        early_times = np.delete(self.times, latest_leg, axis=1)
+        return Workload(
+            late=len(np.unique(self.combinations[:, latest_leg])),
+            early=_count_distinct_rows(early_names) * _count_distinct_rows(early_times),
+            times=len(np.unique(self.times[:, latest_leg])),
+        )
+
     def among(self, names: tuple[str, ...]) -> "Request":
         """Return the same request, with its detectors numbered as in a longer list."""
         index = np.array([names.index(name) for name in self.names])
         return replace(self, names=names, combinations=index[self.combinations])
+
+
+def _count_distinct_rows(table: Array) -> int:
+    return len(group_rows(table.T, len(table))[0]) if table.size else 1
 
 
 def parse_legs(legs: Sequence[Any], default: Any, stationary: bool) -> list[Leg]:

@@ -17,7 +17,7 @@ from tncorr.dynamics.stationarity import distance_from_steady, require_static
 from tncorr.engines.choice import make_solver
 from tncorr.engines.errors import DIFFERENCE_SHARE, VISIBLE_SHARE
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target
+from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target, Workload
 from tncorr.physics.insertions import signal
 from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.timeline import timeline
@@ -119,6 +119,8 @@ class Measurement:
         """These insertions will be read."""
         self.faint = False
         """If this is set, values far below the insertions' norms must keep their digits."""
+        self.workload: Workload | None = None
+        """A quantity that needs only the five core methods sets this, so that kets may serve."""
 
     def converge(self, compute: Callable[[AnyEngine], E], settings: Settings) -> Outcome[E]:
         """Refine `compute` to the tolerance, counting the error that the state came with.
@@ -152,6 +154,7 @@ class Measurement:
             entrywise=self._is_entrywise(state),
             stationary=self._stationary,
             watched=self.watched,
+            workload=self.workload,
         )
         return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
 

@@ -84,6 +84,10 @@ class Pure:
 
     ket: PureMps
 
+    @property
+    def dims(self) -> list[int]:
+        return self.ket.dims
+
     def matrix(self) -> Array:
         amplitudes = self.ket.dense()
         return np.outer(amplitudes, amplitudes.conj())
@@ -128,7 +132,7 @@ class Dense:
 class Reordered:
     """An MPS whose tensors stand in another order than the user's sites."""
 
-    stored: Chain
+    stored: Chain | Pure
     order: tuple[int, ...]
     """The site of each tensor."""
 
@@ -136,7 +140,8 @@ class Reordered:
         return ascending(self.stored.matrix(), self.order, self.stored.dims)
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
-        vector = in_site_order(self.stored.vector, self.order, truncation)
+        whole = self.stored.chain(range(len(self.order)), truncation)
+        vector = in_site_order(whole, self.order, truncation)
         return vector.restricted(sites.start, sites.stop)
 
 

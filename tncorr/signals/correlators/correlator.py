@@ -8,12 +8,12 @@ import numpy as np
 from tncorr.common import checks
 from tncorr.engines.methods import Method
 from tncorr.physics.filters import Filter
-from tncorr.physics.model import Model
+from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import Axes, detector_axes, time_axes
 from tncorr.results.result import Result, empty_result
 from tncorr.signals.correlators.normalization import quotients
 from tncorr.signals.correlators.wick import Expansion
-from tncorr.signals.legs import Leg, LegLike, as_request, grid_shape, parse_legs
+from tncorr.signals.legs import Leg, LegLike, Request, as_request, grid_shape, parse_legs
 from tncorr.signals.measurement import Measurement, Settings
 
 
@@ -85,6 +85,8 @@ def correlator(
     if 0 in axes.shape:
         return empty_result(description, axes)
 
+    if not _needs_ancillas(request, model):
+        measurement.workload = request.workload
     expansion = Expansion(request, measurement.signals)
     if normalized:
         outcome = quotients(measurement, parsed, expansion, settings)
@@ -98,6 +100,12 @@ def correlator(
     values = (outcome.estimate.values * scales).T.reshape(axes.shape)
     error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)
     return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
+
+
+def _needs_ancillas(request: Request, model: Model) -> bool:
+    """Tell whether filters must be carried along, and cannot be integrated over sharp values."""
+    has_filters = any(filter is not None for filter in request.filters)
+    return has_filters and (len(request.filters) > 2 or compiled(model).lindbladian.driven)
 
 
 def _quantity(connected: bool, normalized: bool) -> str:

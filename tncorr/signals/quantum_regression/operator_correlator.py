@@ -85,6 +85,7 @@ def operator_correlator(
         parity = fermions.parity()
     regression = Regression(dims, operators, parity, request)
     measurement.watched = regression.watched()
+    measurement.workload = request.workload
     outcome = measurement.converge(regression.evaluate, settings)
     outcome.announce("the operator correlator")
     scales = [math.prod(chosen) for chosen in product(*(each.scales for each in operators))]

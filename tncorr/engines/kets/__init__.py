@@ -1,0 +1,1 @@
+"""The engine that evolves kets, for pure or purified states without dissipation."""
