@@ -76,11 +76,11 @@ class Mps:
     """The index of the orthogonality centre."""
     log_scale: float = 0.0
     discarded: float = 0.0
-    """The sum of the squared 2-norms dropped so far, each relative to the reference."""
+    """The sum of the squared 2-norms dropped so far, each over the vector's unless `absolute`."""
     overlap_error: float = 0.0
     """The sum of the squared changes that truncation has made to the overlap with a test state."""
     absolute: bool = False
-    """Whether the reference for truncation is 1, as suits an observable, or the vector's norm."""
+    """Whether cutoffs are absolute, as suits an observable, and not relative to its norm."""
     largest_bond: int = 1
     """The largest bond dimension that truncation has kept so far."""
     capped: bool = False
@@ -159,7 +159,7 @@ class Mps:
         self.centre = index
 
     def rescale(self, logarithm: float) -> None:
-        """Multiply the vector by exp(logarithm), which must be neither infinite nor NaN."""
+        """Multiply the vector by exp(logarithm), where −∞ gives zero. +∞ and NaN are refused."""
         if not logarithm < math.inf:
             raise FloatingPointError(
                 "the evolution overflowed: use a smaller dt or order=2, or leave both at None"

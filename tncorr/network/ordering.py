@@ -28,12 +28,13 @@ _SPEED = 1.2
 _CUTS = 3
 """The graph is cut at each of so many largest distances from the detectors."""
 _WIDEST_SPAN = 4
+"""No gate holds two sites this far apart, so all larger distances count alike."""
 _GAIN = 0.7
-"""From this span on no gate serves, and an order must then shorten the terms by this factor."""
+"""Between orders of equal largest distance, a new one must shorten the total by this factor."""
 
 
 class _Spans(NamedTuple):
-    """The largest and the total distance between coupled sites, in some order of the sites."""
+    """The largest distance between coupled sites, up to `_WIDEST_SPAN`, and the sum of all."""
 
     widest: int
     total: int

@@ -136,7 +136,10 @@ class _SchmidtPairs:
         self.bras = np.concatenate([diagonal, b[a < b], a[a < b]])
 
     def to_real(self, array: Array, phase: complex) -> Array:
-        """Change the first axis to the sums, and `phase` times the differences, of transposes."""
+        """Change the first axis from the pairs to a basis in which a Hermitian matrix is real.
+
+        Each (a, a) stays. The others become [(a, b) + (b, a)]/√2 and phase × [(a, b) − (b, a)]/√2.
+        """
         diagonal = array[: self._diagonal_count]
         upper, lower = np.split(array[self._diagonal_count :] * math.sqrt(0.5), 2)
         return np.concatenate([diagonal, upper + lower, phase * (upper - lower)])

@@ -1,8 +1,11 @@
 """Lengthening the state of a uniform chain whose correlations decay.
 
-Far from the ends, the operators left of one bond are those left of the bond a period further on,
-shifted. The matrix that takes the second set to the first closes the cell between the two bonds,
-which can then repeat. It is fitted on the moments nearest to the bond, which feel the end least.
+Far from the ends, two bonds that lie a period apart carry the same correlations, but in different
+bases. A matrix M changes the second basis into the first, so the cell between them can repeat:
+
+    left ── cell ── right      →      left ── cell ── M ── cell ── M ── cell ── right
+
+M is fitted on the moments nearest to the bond, which feel the end of the chain least.
 """
 
 import numpy as np

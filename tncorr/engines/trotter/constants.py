@@ -14,9 +14,11 @@ SECOND_ORDER_STEP = 25.0
 LONGEST_SCALED_STEP = 3.3
 """Beyond about this the error no longer follows the scheme's order. Empirical."""
 MOST_DAMPING_PER_STEP = 8.0
-"""Fourth-order schemes step backward in time, which amplifies by e to a fraction of this."""
+"""If a fixed step times the damping rate exceeds this, the automatic order is 2. Fourth-order
+schemes have substeps backward in time, in which damping amplifies errors exponentially."""
 SHORT_STEP = 0.5
-"""At half its length a step errs 16 times less, which pays for the cheaper scheme's 15."""
+"""A step cut to this share of its length takes a cheaper scheme. That scheme errs 15 times more,
+but half a step errs 16 times less."""
 SERIES_STEP = 4.0
 """A Taylor series starts with this scaled step, and adapts. In longer ones most terms cancel."""
 FIXED_SERIES_SHORTENING = 6.0
@@ -58,7 +60,8 @@ STIFF = 30.0
 """A chain is stiff if the rate squared exceeds the commutator of neighbouring gates by this factor.
 The ratio is 5 to 20 for terms of like strength."""
 LONGEST_STIFF_STEP = 15.0
-"""The rate bound is twice the highest frequency or more, which six stages then still sample."""
+"""This is the longest scaled step on a stiff chain. The rate is at least twice the highest
+frequency, so the six stages of such a step still sample the fastest oscillation."""
 STIFF_MARGIN = 2.0
 """The chain may err so much more than three of its sites."""
 
@@ -93,15 +96,16 @@ HOT = 0.5
 CUTOFF_STEPS = 5.0
 CUTOFF_EXPONENT = 0.4
 MOST_CUTOFF_FACTOR = 10.0
-"""The cutoff is the accuracy over (steps / 5)^0.4, at most 10. Independent errors would give the
-exponent ½, and damping forgets the early ones. Empirical."""
+"""The cutoff is the accuracy over min((steps / 5)^0.4, 10). Independent errors would give the
+exponent ½, but damping forgets the early ones. Empirical."""
 LEAST_CUTOFF_SHARE = 0.25
 SHORT_CUTOFF_EXPONENT = 1.2
 """A short step makes small new components, so its cutoff falls with its length. Empirical."""
 LEAST_LONG_STEP_SHARE = 0.03
 """Long steps divide the cutoff by the root of their number, down to this. Empirical."""
 LEAST_TRACE = 0.2
-"""A state that keeps this part of its trace per norm at an insertion is still normalised by it."""
+"""If an insertion leaves this share of a state's ratio of trace to norm, the new trace is accurate
+enough to be restored after each later truncation."""
 LOOSEST_CUTOFF = 1e-3
 """A state that an insertion has made small is truncated more coarsely, but not beyond this."""
 CONE_GROWTH = 2.4

@@ -23,7 +23,8 @@ from tncorr.states.representations import Chain, Product, Pure
 
 _ROUNDING = 1e-14
 _MAGNIFICATION_PENALTY = 100
-"""A polarised state at rest has simple excitations, but magnifies the errors of observables."""
+"""Evolving backward counts as so much dearer if the state is polarised and at rest. Such a state
+is cheap to evolve forward, and it magnifies the truncation errors of observables."""
 
 
 class TrotterPlanner:

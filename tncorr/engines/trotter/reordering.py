@@ -79,6 +79,7 @@ def _chosen_order(problem: Problem) -> Array:
     dims = problem.generator.dims
     if isinstance(density, Reordered):
         return np.array(density.order)
+    # The first 64 sites are enough to exceed the limit, and keep the integer small.
     dimension = math.prod(dims[:64])
     entries = dimension**2 if isinstance(density, Chain) else dimension
     if isinstance(density, Chain | Pure) and entries > _LARGEST_KET:

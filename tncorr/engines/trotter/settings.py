@@ -146,7 +146,7 @@ def _schemes(method: Trotter, order: int | None, reference: bool) -> tuple[Schem
 
 
 def _subdivision(method: Trotter, order: int | None, reference: bool) -> int:
-    """Where both runs have one scheme, one of them halves its steps."""
+    """Return the parts of each step. Where both runs have one scheme, one run halves its steps."""
     if method.dt is not None:
         return 2 if reference else 1
     if order == 2:
@@ -169,5 +169,8 @@ def _rougher(truncation: Truncation) -> Truncation:
 
 
 def _weight(strongest: float, cone: float) -> float:
-    """Return the strongest weight that spares a string across the whole light cone."""
+    """Return the least weight w ≥ `strongest` with w^cone ≥ `MOST_SUPPRESSION`.
+
+    A string across the whole light cone is multiplied by w^cone, and must survive truncation.
+    """
     return float(max(strongest, constants.MOST_SUPPRESSION ** (1 / cone)))

@@ -131,7 +131,11 @@ class ChainSystem:
 
     @cached_property
     def _has_light_cone(self) -> bool:
-        """A Jordan–Wigner string carries what is odd in the fermions to any distance at once."""
+        """Whether influences travel at a finite speed.
+
+        They do not if an operator can become odd in the fermions, since a Jordan–Wigner string
+        acts on that at any distance.
+        """
         if not self.generator.incidence.has_strings:
             return True
         return all(map(keeps_fermion_parity, [self.generator, *self.watched]))

@@ -45,7 +45,7 @@ class Vector:
         return sum(tensor.nbytes for tensor in self.mps.tensors)
 
     def working_copy(self, site: int) -> Mps:
-        """Return a copy of the MPS. A mere product has its window moved to `site`."""
+        """Return a copy of the MPS. If it equals `outside` everywhere, its window is at `site`."""
         if self.untouched and not self.bounds.pinned:
             return Mps.product(self.mps.outside, site, self.mps.absolute)
         return self.mps.copy()

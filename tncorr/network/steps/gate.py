@@ -31,11 +31,12 @@ class PackedGate(NamedTuple):
 
 
 class Gate:
-    """A matrix on neighbouring sites of these sizes if `formed`, or else a product of exp(matrix).
+    """A map on neighbouring sites of these sizes.
 
-    The first matrix acts first. Forming a large exponential costs as much as applying its Taylor
-    series to many thin blocks. So the series is used until it has cost as much as forming would
-    have, which is never more than twice the best choice.
+    If `formed`, its one matrix is the map itself. Otherwise the map is ⋯ exp(M₂) exp(M₁), for the
+    matrices M₁, M₂, …. Forming a large exponential costs as much as applying its Taylor series to
+    many thin blocks. So the series is used until it has cost as much as forming would have, and
+    the total is never more than twice that of the best choice.
     """
 
     def __init__(self, sizes: Sequence[int], matrices: Sequence[Array], formed: bool) -> None:
@@ -45,7 +46,7 @@ class Gate:
         self._packed: dict[bool, PackedGate] = {}
         self._substeps = 1
         self._budget = 0
-        """The series may cost as much as products with so many more columns."""
+        """What the series may still cost before the gate is formed, in matrix–vector products."""
         dimension = len(matrices[0])
         if not formed and dimension > _ALWAYS_FORMED:
             norm = max(np.linalg.norm(matrix, 1) for matrix in matrices)

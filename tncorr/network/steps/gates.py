@@ -204,7 +204,8 @@ class Exponentials:
     def layer(self, positions: range, clock: float, duration: float, lead: float) -> list[Gate]:
         """Return the gates that run for `duration` from `clock`, toward the past if backward.
 
-        `lead`, their clock's start ahead of their neighbours', matters only to `InteractionGates`.
+        `lead` is how far `clock` is ahead of the neighbouring gates' clock. Only `InteractionGates`
+        use it.
         """
         if self._cached_bytes > _CACHE_BYTES:
             self._gates = {}

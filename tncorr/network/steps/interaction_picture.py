@@ -61,7 +61,12 @@ class InteractionPicture:
         return generator
 
     def gate(self, position: int, duration: float, lead: float, shared: tuple[bool, bool]) -> Array:
-        """Return the gate whose clock starts `lead` ahead of its neighbours'."""
+        """Return the gate whose clock starts `lead` ahead of its neighbours'.
+
+        With G the gate's `generator`, and S the one-site terms of its `shared` sites, it is
+
+            exp(−(lead + duration) S/2) exp(duration G) exp(lead S/2).
+        """
         before = self._evolve_shared_sites(position, lead / 2, shared)
         after = self._evolve_shared_sites(position, -(lead + duration) / 2, shared)
         return np.asarray(after @ expm(duration * self.generator(position)) @ before)

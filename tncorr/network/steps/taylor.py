@@ -19,7 +19,7 @@ from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Coupling, Source, levels_on, on_ancilla
 
 _MARGIN = 1.5
-"""The ratio of two terms falls with their order, unless a faster mode takes over."""
+"""The next ratio of two terms is taken as this times the last, in case a faster mode shows."""
 _LARGEST_GROWTH = 3.0
 """Terms much larger than their sum cancel, which wastes bond dimension."""
 _SMALLEST_TERM = 1e-15
@@ -145,7 +145,7 @@ def source_terms(
 ) -> Mpo:
     """Return the generator plus the sources, whose couplings `realise` makes on the same stretch.
 
-    Without it, the generator only makes room for the ancillas.
+    If `realise` is None, no source is added, and the generator is the identity on their ancillas.
     """
     identities = {source.host: np.eye(levels_on(source.host, sources)) for source in sources}
     parts = [_with_ancillas(lindbladian, identities)]

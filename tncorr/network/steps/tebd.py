@@ -23,7 +23,8 @@ from tncorr.network.steps.interaction_picture import InteractionGates
 from tncorr.network.steps.schemes import Scheme
 
 _EDGE_SIZE = 50
-"""A site at the window's edge costs as many calls as a block of this size costs arithmetic."""
+"""The window's edge is trimmed with the graded cutoff of a matrix of this size. Its tensor is
+small, but the overhead of one more site costs as much as splitting such a matrix."""
 _ROUNDING = 1e-15
 """An edge that differs from the product outside by no more than this is always trimmed."""
 
@@ -34,7 +35,7 @@ class Bounds(NamedTuple):
     allowed: range
     """The sites that gates may touch."""
     pinned: range = range(0)
-    """The sites that stay in the window, because the gates there move the product outside."""
+    """The sites that stay in the window, because their gates would change `Mps.outside`."""
 
 
 class _TimedLayer(NamedTuple):

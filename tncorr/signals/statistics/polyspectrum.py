@@ -1,9 +1,10 @@
 """Spectra of higher order: the growth of log Z under counting fields that oscillate.
 
 Leg k gets the counting field j_k ε_k exp(iω_k t), where ε_k is a variable with ε_k² = 0, and j_k is
-a unit. The first leg has the frequency ω₀ = −(ω₁ + ω₂ + ⋯). The term in ε₀ε₁⋯ of log Z holds each
-leg once, so it is their joint cumulant, integrated over all their times with these phases. The
-frequencies add up to zero, so it grows in proportion to the duration:
+a number that keeps all orders of similar size. The first leg has the frequency ω₀ = −(ω₁ + ω₂ + ⋯).
+The term in ε₀ε₁⋯ of log Z holds each leg once, so it is their joint cumulant, integrated over all
+their times with these phases. The frequencies add up to zero, so it grows in proportion to the
+duration:
 
     d(log Z)/dt = ⋯ + (j₀ε₀)(j₁ε₁)⋯ × S(ω₁, ω₂, …).
 """

@@ -48,6 +48,7 @@ class TiltSchedule(NamedTuple):
 
 
 def tilt_schedule(integral: IntegratedSignal, j: Weight, duration: float) -> TiltSchedule:
+    """Return the tilt from 0 to `duration`. It is one constant if j and all weights are numbers."""
     if callable(j) or any(map(callable, integral.weights)):
         return _varying_schedule(integral, j, duration)
     tilt, scalar = integral.tilt(np.array([j]), powers(0))

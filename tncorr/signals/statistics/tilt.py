@@ -84,8 +84,9 @@ def natural_j(signals: Sequence[Signal], relaxation: float, duration: float | No
     """Return the j at which the strongest of these detectors tilts the state by its own size.
 
     With that as the unit of j, all orders of a series are of similar size, so that truncation loses
-    none of them. For a counter it is 1. For a homodyne detector it is the inverse of twice the
-    white noise that builds up in one lifetime of the model, or in the duration if that is shorter.
+    none of them. For a counter it is 1. For a homodyne detector it is 1/(2σ), where
+    σ² = τ gain²/(4η) is the variance of the white noise integrated over a time τ. That time is one
+    lifetime of the model, or the duration if that is shorter.
     """
     rates = []
     if relaxation:

@@ -48,6 +48,8 @@ def _blocks(system: ChainSystem, bonds: Array) -> list[range]:
 
 
 def _modes_alone(system: ChainSystem, block: range) -> Array:
+    """Return the eigenvalues of the channels within a block, without that of the trace."""
+    # A fermion's jump belongs to the site on which its string ends.
     ends_inside = np.isin(system.ranges.light_cone.lasts, block)
     inside = np.where(system.ranges.fermion_jumps, ends_inside, system.ranges.within(block))
     own = system.generator.only(inside)

@@ -74,6 +74,7 @@ class EvolvedLimit:
             is_noise = change <= min(noise, 1.1 * previous_change)
             stretches_within_noise = stretches_within_noise + 1 if is_noise else 0
             remaining = min(remaining_change(change, stretch, 1 / self._slowest), WORST_ERROR)
+            # A state at rest always passes, and one that may be metastable never does otherwise.
             if change <= _ROUNDING * rate * stretch:
                 allowed = math.inf
             elif self._unexplained_error:

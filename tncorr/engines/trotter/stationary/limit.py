@@ -41,8 +41,9 @@ _ROUGH_TARGET = Target(1e-2)
 _WARM_UP_STRETCH = 16.0
 _WARM_UP_STRETCHES = 8
 _WARM = 0.05
-"""A rough evolution precedes the sweeps, until one scaled stretch changes so little. While a whole
-chain is far from rest its norm changes at an extensive rate, which no shift outweighs."""
+"""A rough evolution precedes the sweeps, until one stretch changes the state by less than this.
+Far from rest, the norm changes at a rate that grows with the chain's length. The shift s of the
+implicit steps would be too small for that."""
 _CYCLE_STRETCH = 32.0
 _CYCLE_STRETCHES = 400
 _STRETCHES_TO_APPROACH = 8
@@ -51,7 +52,8 @@ _ADMIXTURE = 0.35 * (1 + 1j) / 2**0.5
 """A start has this amplitude in the neighbouring level, and so has a share of every mode."""
 _TRIAL_ACCURACIES = (1e-2, 1e-3, 1e-4, 1e-5)
 _ATTEMPTS = 4
-"""The sweeps aim lower so many times for the sake of the slowest mode."""
+"""The sweeps are run up to so many times, each to a smaller change, while the slowest mode could
+still move the state by more than the accuracy."""
 
 
 class SteadyStates:
@@ -104,9 +106,8 @@ class SteadyStates:
     ) -> tuple[Limit[Vector], RunDiagnostics]:
         """Evolve the start until it has come to rest, or to its cycle."""
         driven = engine.planner.driven
-        is_explained = (
-            driven and self.dissipative and self._cycle_is_unique
-        ) or self.modes.conserves
+        has_unique_cycle = driven and self.dissipative and self._cycle_is_unique
+        is_explained = has_unique_cycle or self.modes.conserves
         unexplained_error = 0.0
         if not is_explained:
             unexplained_error = WORST_ERROR if driven else self.distance_between_limits

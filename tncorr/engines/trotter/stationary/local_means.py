@@ -1,9 +1,14 @@
 """The components of an MPO's images on one site and on two neighbours, for many vectors at once.
 
-environment:  0 ── vector        with a site's output open:  0 ── vector
-              1 ── its bond                                  1 ── its bond
-              2 ── the MPO's bond                            2 ── output
-                                                             3 ── the MPO's bond
+The outputs of those sites are left open, and all others are traced out:
+
+      tr  tr  │   │   tr
+      ■───■───■───■───■        the MPO
+      │   │   │   │   │
+      ●───●───●───●───●        one vector of the batch
+
+An environment has the axes (vector, its bond, the MPO's bond). With a site's output open, it has
+the axes (vector, its bond, output, the MPO's bond).
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.network.contractions import transfer
 
 Vectors = Callable[[int], Array]
 """It gives a site's tensors (vector, left bond, component, right bond) for a batch of MPS."""
@@ -47,7 +53,7 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
         core = cores[site][:, outputs]
         if not rightward:
             tensors = tensors.swapaxes(1, 3)
-            core = core.swapaxes(0, 3)
+            core = transfer.mirrored_core(core)
         return _advance(environment, tensors, core)
 
     def environments(sites: range) -> dict[int, Array]:
@@ -74,7 +80,10 @@ def local_means(cores: Sequence[Array], vectors: Vectors, count: int, basis: Loc
 
 
 def _advance(environment: Array, tensors: Array, core: Array) -> Array:
-    """Add one site to a batch of environments, and leave its output open."""
+    """Add one site to a batch of environments, and leave its output open.
+
+    This is `transfer.open_step`, but with a different tensor for each environment.
+    """
     count = len(environment)
     bond = tensors.shape[3]
     inner = environment.swapaxes(1, 2) @ tensors.reshape(*tensors.shape[:2], -1)

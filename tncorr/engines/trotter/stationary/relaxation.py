@@ -23,6 +23,7 @@ from tncorr.network.mps import Mps, Truncation
 _MIXING = 0.5
 """Each site's components are centred on its state, with this share of the identity mixed in."""
 _WEIGHT = 0.7
+"""The fluctuations about that state are weighted down by this factor, as in `centred_basis`."""
 _MOVED = 0.02
 """The basis follows a site's state once that has changed by so much."""
 _SHIFT_PER_RESIDUAL = 100.0
@@ -38,8 +39,9 @@ _CUTOFF_PER_ACCURACY = 1 / 10
 _COMPARED_SWEEPS = 4
 """Changes are judged over so many sweeps, in which a slow mode adds up and noise does not."""
 _PROGRESS = 0.7
+"""A change counts as progress if it is below this fraction of the best one so far."""
 _PATIENCE = 60
-"""The sweeps have stalled if the second number of them leave the first fraction of the change."""
+"""The sweeps have stalled after so many without progress."""
 _UNPHYSICAL = 3.0
 """Components are at most about 1, so beyond this the sweeps have become unstable."""
 
@@ -99,6 +101,7 @@ class Relaxation:
         best_change = math.inf
         idle_sweeps = 0
         while True:
+            # At a capped bond the state may have stopped changing only because it is truncated.
             remaining = max(self._change, self._dropped) if self._solver.capped else self._change
             patience = 2 * _COMPARED_SWEEPS if self._is_capped_at(max_bond) else _PATIENCE
             yield Stage(None, remaining, accuracy, "stalled" if idle_sweeps > patience else "")
@@ -163,7 +166,7 @@ class Relaxation:
 
 
 def _mixed(components: Array) -> Array:
-    """Return the nearest positive state, which a swept one need not be, mixed with the identity."""
+    """Clip the negative populations that a swept state may have, and mix in the identity."""
     dim = math.isqrt(len(components))
     populations, vectors = np.linalg.eigh(from_components(components, 0).reshape(dim, dim))
     populations = populations.clip(0)

@@ -23,14 +23,14 @@ from tncorr.network import mpo
 _ROUNDING = 1e-13
 """A rate is rounded by this part of the fastest one, for each site of the chain."""
 _LOST_RATE = 1e3
-"""A detuning may make a rate so many times smaller than its coupling suggests."""
+"""A detuning may make a decay so many times slower than the golden rule's coupling² / rate."""
 _MOST_SINGLES = 600
 _MOST_PAIRS = 400
 """The modes of so many operators take a second. The least damped sites come first."""
 _USUAL_BOND = 12
 """Where the MPO's bond is larger, fewer operators are taken, so that the memory stays the same."""
 _MOST_CONSERVED = 3000
-"""With more one-site operators the search for a conserved sum takes minutes, and finds none."""
+"""With more one-site operators the search for a conserved sum takes minutes, and is skipped."""
 _SLICES = 24
 """A drive is held constant on so many parts of its period."""
 
@@ -93,7 +93,7 @@ class ChainSlowModes:
     @cached_property
     def _modes(self) -> Array:
         of_blocks = block_modes(self._system)
-        # These decay through their bonds, however slowly.
+        # A block's modes decay through its bonds, however slowly, so none counts as conserved.
         of_blocks.real = of_blocks.real.clip(max=-self._unresolved)
         return np.concatenate([self._projected_modes(), of_blocks])
 
@@ -107,7 +107,8 @@ class ChainSlowModes:
         moving = modes[np.abs(modes) > self._unresolved] + 0j
         if len(moving) == len(modes):
             return np.asarray(moving)
-        # A rate is the square of a weak coupling, and may be lost where the coupling is not.
+        # A decay rate goes as a coupling squared, so it can round to zero although the coupling is
+        # resolved. Such a mode is not conserved, and is given the least rate that is resolved.
         weak = self._couplings[self._couplings > self._unresolved]
         lost = (weak**2 < _LOST_RATE * self._unresolved * self._system.rate).any()
         return np.append(moving, -self._unresolved) if lost else np.asarray(moving)
@@ -154,14 +155,16 @@ class ChainSlowModes:
         def images(site: int) -> Array:
             return np.asarray(cores[site].swapaxes(0, 1)[components[site]])
 
-        # The first row is the identity, whose share of an image only shifts its mean.
+        # This is P 𝓛† P. Its first row is the identity, whose share of an image only shifts a mean.
         matrix = local_means(cores, elements, count, self._basis)
+        # These are P 𝓛 𝓛† P, and then P 𝓛 (1 − P) 𝓛† P.
         inner_products = local_means(cores, images, count, self._basis)[1:]
         outside_basis = inner_products - matrix.T @ matrix
         return np.asarray(matrix[1:] - outside_basis / (self._system.rate or 1.0))
 
 
 def _floquet_exponents(generators: list[Array], period: float) -> Array:
+    """Return log(λ) / period, for each eigenvalue λ of the propagator over one period."""
     monodromy = np.eye(len(generators[0]))
     for generator in generators:
         monodromy = monodromy @ expm(generator * period / len(generators))

@@ -32,8 +32,8 @@ from tncorr.numerics.polynomials import (
 from tncorr.physics.superoperators import Superoperator
 
 NOISE_MARGIN = 10.0
-"""The modes may leave this multiple of the noise unexplained. It keeps a correlator that is quiet,
-while its operator is on the way to an echo, from passing for settled. Empirical."""
+"""The modes must explain the observable up to this multiple of the noise. A flat correlator is not
+enough, since the observable may be on its way to an echo. Empirical."""
 _MOST_SNAPSHOTS = 25
 """Each new one costs an inner product with all the others, about as much as a step."""
 
@@ -150,6 +150,7 @@ class GrowingTransform:
         count = len(self._snapshots)
         modes = self._snapshots.modes(self._engine.accuracy)
         first_pieces = np.tensordot(modes.combinations.T, self._pieces, 1)
+        # A mode counts as changing, or as damped, only if the snapshots show that above the noise.
         moves = np.abs(modes.factors - 1) * modes.sizes * count > noise
         is_constant = ~moves & (modes.sizes > NOISE_MARGIN * noise)
         is_damped = ~is_constant & ((1 - np.abs(modes.factors)) * count > noise)

@@ -27,7 +27,7 @@ from tncorr.network.steps.tebd import Bounds
 
 
 class MixedStepper(Stepper):
-    """A step in which a strong far term matters is a Taylor step of the whole generator."""
+    """Gates and kicks. A step that reaches a strong far term is a Taylor step of all terms."""
 
     @cached_property
     def _gates(self) -> GateStepper:

@@ -225,7 +225,10 @@ class _Evolution:
 
     @property
     def _may_scramble(self) -> bool:
-        """Whether an observable has a weight that was weakened for strings it may not have."""
+        """Whether an observable in a hot state could take a stronger weight, if it scrambles.
+
+        Its weight was chosen closer to 1, to keep strings as long as the light cone.
+        """
         return (
             self.vector.backward
             and constants.STRONGEST_WEIGHT < self.vector.weight < 1

@@ -140,16 +140,17 @@ class SeriesStepper(Stepper):
         """A product state whose overlap with an observable measures the effect of truncation.
 
         Long-range terms make strings across the chain, whose norm says little of their effect.
-        The state's marginals are tilted, so as to see what an insertion flips.
+        It is the product of the state's marginals, with a little of every other component added,
+        so that it also sees the components that an insertion creates.
         """
         if not self._backward:
             return []
         system = self._system
-        tilt = len(system.dims) ** -0.5
+        admixture = len(system.dims) ** -0.5
         sites = []
         for site, factors in enumerate(system.weights(1 / self._weight)):
             marginal = system.marginal(site)
-            sites.append((marginal + tilt * (1 - abs(marginal)).clip(0)) * factors)
+            sites.append((marginal + admixture * (1 - abs(marginal)).clip(0)) * factors)
         return sites
 
     def _series(self, generator: Mpo) -> TaylorSeries:

@@ -121,7 +121,7 @@ class GateStepper(Stepper):
         if settings.order != 2:
             error = STEP_SHARE * (scaled_step / settings.step_scale) ** 4
         shortness = scaled_step / settings.scaled_step / constants.SHORT_STEP
-        # The clocks of the reference's short scheme leave the step, where a drive may jump.
+        # The reference's short scheme samples times outside the step, where a drive may jump.
         if shortness > 1 or not settings.automatic_cutoff or self._driven:
             return StepPlan(steps, settings.scheme, error=error)
         share = max(shortness**constants.SHORT_CUTOFF_EXPONENT, constants.LEAST_CUTOFF_SHARE)

@@ -47,7 +47,10 @@ class StiffSteps:
 
     @cached_property
     def _errors(self) -> Array | None:
-        """The errors ascend, since a step that is accurate by chance gets those of shorter ones."""
+        """The error of each of `_SCALED_STEPS`, or None if no trial applies.
+
+        A step may be accurate by chance, so it counts as no better than any shorter one.
+        """
         system = self._system
         row = system.row
         has_two_layers = row.width == 2 and row.count > 1 and system.only_gates
@@ -82,7 +85,7 @@ class _Trial:
 
     @property
     def is_stiff(self) -> bool:
-        """The splitting errs through a commutator, which is then far below the rate squared."""
+        """Whether the gates' commutator, which sets the error, is far below the rate squared."""
         a, b = self._embedded_bonds
         commutator = np.linalg.norm(a @ b - b @ a, 2)
         return bool(0 < constants.STIFF * commutator < self._system.rate**2)
@@ -106,7 +109,10 @@ class _Trial:
         return np.array(errors)
 
     def errors_from_shortest_step(self) -> Array:
-        """Do the same for sites whose whole propagator is too large, from a few doubled steps."""
+        """Estimate the error of each scaled step, where the exact propagator is too large.
+
+        A few steps, each twice the last, are compared with the shortest, and then interpolated.
+        """
         system = self._system
         scaled_steps = constants.LONGEST_STIFF_STEP / 2.0 ** np.arange(_HALVINGS, -1, -1)
         samples = min(_SAMPLES, math.ceil(system.duration * system.rate / scaled_steps[-1]))
@@ -147,7 +153,10 @@ class _Trial:
 
     @cached_property
     def _starts(self) -> Array:
-        """The columns are the state, bare and after each insertion. One at rest shows no error."""
+        """The state and its images under the insertions, as columns.
+
+        The state alone would show no error if it is at rest.
+        """
         marginals = [self._system.marginal(site) for site in self._sites]
         products = [marginals]
         for insertion in self._system.watched:

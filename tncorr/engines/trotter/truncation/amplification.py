@@ -9,16 +9,18 @@ from tncorr.common.arrays import Array
 from tncorr.engines import errors
 from tncorr.engines.trotter import constants
 from tncorr.network.basis import weights
+from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps
 
 
 class Amplification:
-    """Adds up that error along one backward evolution.
+    """The magnified truncation error, added up along one backward evolution.
 
     An observable is truncated by its norm, which is its size at infinite temperature. A long
     string of projectors has an exponentially small norm, and yet a polarised state sees all of
     it. So the norm is compared with the size in the product of the state's one-site marginals,
-    at the time when that is largest, and the discarded weight is scaled by their ratio.
+    at the time when that is largest. If their ratio is r, a step that discards the norm ε adds
+    max(r − `USUAL_AMPLIFICATION`, 0) ε to `error`, in quadrature.
     """
 
     def __init__(self, start: Mps) -> None:
@@ -64,12 +66,13 @@ def _size_over_norm(observable: Mps, weight: float, marginals: Callable[[int], A
     edge = np.ones((len(states[0]), 1))
     rights = [edge]
     for tensor, state in zip(tensors[:0:-1], states[:0:-1], strict=True):
-        opened = (state * rights[-1][:, None]).reshape(len(state), -1)
-        rights.append(opened @ tensor.reshape(len(tensor), -1).T)
+        opened = transfer.attach_bottom(rights[-1], tensor.T)
+        rights.append((opened * state).sum(axis=1))
     left = edge
     largest = 0.0
     for tensor, state, right in zip(tensors, states, rights[::-1], strict=True):
-        opened = (left @ tensor.reshape(len(tensor), -1)).reshape(-1, *tensor.shape[1:])
-        largest = max(largest, float(np.abs(opened[:, 1:] @ right[:, :, None]).max()))
+        opened = transfer.attach_bottom(left, tensor)
+        responses = opened[:, 1:] @ right[:, :, None]
+        largest = max(largest, float(np.abs(responses).max()))
         left = (opened * state).sum(axis=1)
     return largest / weight / math.sqrt(1 - identity**2)

@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tncorr.common.arrays import Array
 from tncorr.network.basis import weights
+from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
 
 _FIRST_AGE = 4.0
+"""A vector is sampled at this age, and then whenever its age doubles."""
 _STALE = 1.2
-"""A vector is sampled at the first age and whenever its age doubles, and at the end of an
-evolution if its age has grown by the second factor."""
+"""It is also sampled at the end of an evolution, if its age has grown by this factor since."""
 _TRIAL_CUTOFFS = 3.0
 _LEAST_TRIAL_CUTOFF = 1e-5
-"""A trial drops what is next in line to go, and enough for its squared norm to exceed rounding."""
+"""A trial truncates at a multiple of the run's cutoff, and so drops what the run would drop next.
+Its cutoff has a floor, so that the squared norm that it drops exceeds rounding."""
 
 
 class LostStrings(NamedTuple):
@@ -62,7 +65,9 @@ def seen_by_polarisation(weighted: float, plain: float, weight: float, length: f
     """Return how much more than their weighted norm a state sees of some strings.
 
     A state whose Bloch vectors have this `length` weights a string by that for each of its sites.
-    Hölder's inequality bounds the norm with that weight by the two that are known.
+    Hölder's inequality bounds the norm with that weight by the two that are known:
+
+        seen ≤ weighted^(1 − θ) plain^θ,      θ = log(length / weight) / log(1 / weight).
     """
     if length <= weight or plain <= weighted:
         return 0.0
@@ -91,20 +96,27 @@ def _plain_loss(whole: Mps, kept: Mps, weight: float) -> tuple[float, float]:
 
     That fraction is ‖whole − kept‖² / ‖whole‖², which is made of three inner products.
     """
-    both = [(0, 0), (0, 1), (1, 1)]
-    environments = [np.ones((1, 1))] * 3
+    whole_whole: Array = np.ones((1, 1))
+    whole_kept: Array = np.ones((1, 1))
+    kept_kept: Array = np.ones((1, 1))
     logarithm = 0.0
     for site, pair in enumerate(zip(whole.tensors, kept.tensors, strict=True), whole.first):
         # A site with ancillas repeats its components.
         factors = np.resize(weights(len(whole.outside[site]), 1 / weight), (pair[0].shape[1], 1))
-        plain = [tensor * factors for tensor in pair]
-        environments = [
-            np.tensordot(plain[top], np.tensordot(environment, plain[bottom], 1), ((0, 1), (0, 1)))
-            for environment, (top, bottom) in zip(environments, both, strict=True)
-        ]
-        size = float(environments[0].trace())
-        environments = [environment / size for environment in environments]
+        plain_whole, plain_kept = (tensor * factors for tensor in pair)
+        whole_whole = _overlap_step(whole_whole, plain_whole, plain_whole)
+        whole_kept = _overlap_step(whole_kept, plain_whole, plain_kept)
+        kept_kept = _overlap_step(kept_kept, plain_kept, plain_kept)
+        # Plain norms are exponential in the length, so all three are divided by the first.
+        size = float(whole_whole.trace())
+        whole_whole /= size
+        whole_kept /= size
+        kept_kept /= size
         logarithm += math.log(size)
-    _, mixed, own = (environment.item() for environment in environments)
     scale = math.exp(kept.log_scale)
-    return logarithm, 1 - 2 * scale * mixed + scale**2 * own
+    return logarithm, 1 - 2 * scale * whole_kept.item() + scale**2 * kept_kept.item()
+
+
+def _overlap_step(environment: Array, top: Array, bottom: Array) -> Array:
+    """Carry ⟨top|bottom⟩ across one site. The environment has their two bonds as its axes."""
+    return transfer.attach_top(transfer.attach_bottom(environment, bottom), top)[:, 0]

@@ -44,7 +44,7 @@ class Polarisation:
         return self._sites[site]
 
     def met_by(self, vector: Vector, time: float) -> BlochLengths:
-        """Return the lengths in the window of a vector that is read at `time`."""
+        """Return the state's Bloch lengths on the window of a vector that is read at `time`."""
         if vector.scrambled or not vector.mps.discarded:
             return BlochLengths(0.0, 0.0)
         sites = range(vector.mps.first, vector.mps.stop)
@@ -72,6 +72,7 @@ def own_lengths(state: Vector) -> BlochLengths:
 
 
 def _stored_marginals(mps: Mps) -> dict[int, Array]:
+    """Return the components of each site in the window, still multiplied by their weights."""
     pairs = mps.neighbours()
     last = pairs[-1][0] if pairs else mps.tensors[0].ravel()
     return dict(enumerate([*(pair[:, 0] for pair in pairs), last], mps.first))
@@ -79,6 +80,7 @@ def _stored_marginals(mps: Mps) -> dict[int, Array]:
 
 def _physical(rows: Array) -> Array:
     """Give each row unit trace and at most the purity 1, which a coarse truncation may spoil."""
+    # A pure state of d levels has d² components, and a Bloch vector of the length √(d − 1).
     longest = np.sqrt(np.sqrt(rows.shape[1]) - 1)
     traces, rest = np.hsplit(rows, [1])
     sizes = np.maximum(np.abs(traces), np.linalg.norm(rest, axis=1, keepdims=True) / longest)

@@ -75,7 +75,7 @@ class TruncationErrors:
         return diagnostics
 
     def _in_state(self, vector: Vector, time: float, length: float) -> RunDiagnostics:
-        """Return that part for a state whose Bloch vectors have this mean length."""
+        """Return the error of `when_read`, if the state's Bloch vectors have this mean length."""
         mps = vector.mps
         if vector.scrambled:
             return _ASSUMING_NO_RETURN
@@ -109,7 +109,11 @@ class TruncationErrors:
         return truncations * self._settings.truncation.cutoff
 
     def _dropped(self, vector: Vector) -> float:
-        """Return the discarded norm. That of a state is relative to what insertions have left."""
+        """Return the discarded norm.
+
+        A state records it relative to its present norm. Dividing by `cutoff_share` allows for how
+        much insertions have shrunk that.
+        """
         return math.sqrt(vector.mps.discarded) / (1 if vector.backward else vector.cutoff_share)
 
     def _near_share(self, vector: Vector) -> float:
@@ -119,7 +123,10 @@ class TruncationErrors:
         return min(1.0, errors.NEAR_SITES / len(vector.mps.tensors)) if is_discarded_evenly else 1.0
 
     def _reaching_share(self, window: range, time: float) -> float:
-        """Return the share of a state's loss that is in a reading's light cone and undamped."""
+        """Return the share of a state's discarded weight that can reach an overlap at `time`.
+
+        That is what was dropped inside the overlap's light cone, within the last damping time.
+        """
         dampings = self._system.ranges.site_dampings[window.start : window.stop]
         damping_times = max(time * float(dampings.min()), 1.0)
         cone = self._system.cone(time / damping_times)
@@ -129,7 +136,8 @@ class TruncationErrors:
         """Return the factor by which the discarded parts add up to more than independent ones.
 
         A weak bond or a short step makes the same small part again and again, and it is dropped
-        each time, for as many steps as the bond takes to act. It is one of several near bonds.
+        each time. For the weakest bond, of rate g, that goes on for N = min(elapsed, 1/g) / step
+        steps. It is one of k = `NEAR_SITES` bonds near the signal, so the factor is √(N/k), or 1.
         """
         rates = self._system.ranges.bond_rates[vector.mps.first : vector.mps.stop + 1]
         rates = rates[rates * vector.elapsed > self._settings.accuracy]
@@ -140,7 +148,11 @@ class TruncationErrors:
 
 
 def _imbalance(mps: Mps, source: Source) -> float:
-    """Return the norm of a series, which truncation goes by, over that of its two lowest levels."""
+    """Return the norm of all the ancilla's levels, over that of its two lowest.
+
+    The levels hold the orders of a power series. Truncation is relative to the norm of all, so the
+    relative error of the lowest orders is larger by this factor.
+    """
     if source.levels <= 2:
         return 1.0
     mps = mps.copy()
