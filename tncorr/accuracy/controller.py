@@ -45,6 +45,7 @@ def refine(
     estimate = verdict.estimate
     figures = {
         "engine": solver.controls.name,
+        "evolved": solver.controls.evolves,
         **estimate.diagnostics.stats(),
         "runs": runs.count,
         "seconds": time.perf_counter() - started,

@@ -1,6 +1,7 @@
 """States after a real or an imaginary time."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from tncorr.common import checks
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.recipe import Recipe, StateEstimate
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import V, WholeStateEngine
+from tncorr.engines.protocol import V, WholeStateEngine, Workload
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline, timeline
@@ -60,6 +61,7 @@ def evolve(
         duration=stop - start,
         run=partial(_evolved, start, stop),
         method=as_method(method),
+        workload=Workload(late=0, early=1, times=1),
     )
     final = recipe.for_user(rtol, progress, "the evolved state")
     if lindbladian.driven and start != 0:
@@ -98,13 +100,14 @@ def thermal_state(
         generator=generator,
         timeline=Timeline(np.array([generator.rates[()].max()])),
         initial=maximally_mixed(model.dims),
-        duration=abs(beta),
+        duration=abs(beta) / 2,
         run=partial(_thermal, abs(beta)),
         method=as_method(method),
     )
     state = recipe.for_user(rtol, progress, "the thermal state")
     watch_state(model, state, None)
-    return state
+    is_closed = not lindbladian.dissipative.any()
+    return replace(state, _steady_under=model if is_closed else None)
 
 
 def _imaginary_time_generator(lindbladian: Superoperator, sign: float) -> Superoperator:
@@ -124,4 +127,4 @@ def _evolved(start: float, stop: float, engine: WholeStateEngine[V]) -> StateEst
 
 
 def _thermal(beta: float, engine: WholeStateEngine[V]) -> StateEstimate:
-    return StateEstimate.of(engine, engine.thermal(beta))
+    return StateEstimate.holding(engine, engine.thermal(beta))

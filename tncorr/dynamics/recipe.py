@@ -14,7 +14,7 @@ from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine
+from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine, Workload
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 from tncorr.states.distance import distance
@@ -42,8 +42,10 @@ class StateEstimate(Estimate):
 
     @classmethod
     def of(cls, engine: WholeStateEngine[V], state: V) -> Self:
-        # Exporting adds to the diagnostics, so it comes first.
-        density = engine.export(state)
+        return cls.holding(engine, engine.export(state))
+
+    @classmethod
+    def holding(cls, engine: WholeStateEngine[V], density: Representation) -> Self:
         return cls(
             values=np.zeros(1),
             signal=1.0,
@@ -69,6 +71,8 @@ class Recipe:
     method: Method | None
     infinite_time: bool = field(default=False, kw_only=True)
     """If so, the state is a long-time limit and not the end of an evolution."""
+    workload: Workload | None = field(default=None, kw_only=True)
+    """A plain evolution has one, so that kets may serve."""
 
     def for_user(self, rtol: float | None, progress: bool | None, what: str) -> State:
         """Compute the state. Unless the user has fixed `rtol`, a signal may ask for it again."""
@@ -112,6 +116,7 @@ class Recipe:
                 self.duration,
                 bar,
                 infinite_time=self.infinite_time,
+                workload=self.workload,
             )
             solver = make_solver(problem, self.method, tolerance.first_accuracy)
             return refine(solver, self.run, tolerance)

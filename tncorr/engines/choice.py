@@ -1,21 +1,59 @@
-"""From the user's `method` to a solver."""
+"""From the user's `method` to a solver, and the choice of what to evolve."""
 
+import heapq
 import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 from tncorr.engines.exact.solver import ExactSolver, exact_seconds
+from tncorr.engines.kets.reach import Reach
+from tncorr.engines.kets.solver import ChainKetSolver
 from tncorr.engines.methods import Exact, Method, Trotter
-from tncorr.engines.protocol import AnyEngine, Problem, Solver
+from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target
 from tncorr.engines.trotter.solver import TrotterSolver
+from tncorr.states.representations import Purified, has_ket, in_stored_order
 
 _ALWAYS_EXACT_SECONDS = 0.012
 """Setting up the gates alone takes about this long."""
 _STATIONARY_EXACT_DIMENSION = 1024
 """Up to this Hilbert dimension a steady state is solved on the whole space. That takes seconds for
 qubits and minutes for two large modes. Unlike sweeps, it hardly depends on the slowest rate."""
+_MOST_NEGLECTED = 2.5
+"""Dissipation may be left out while its bound is at most so many times a run's accuracy. That is
+half of the tolerance."""
+
+
+class _Candidate(NamedTuple):
+    """A way to do the work."""
+
+    solver: Callable[[], Solver[Any]]
+    trial: Iterator[float]
+    """This yields growing estimates of the seconds that the work takes. The last one stands."""
 
 
 def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Solver[AnyEngine]:
-    """Return the solver of `method`, or for None the one that should reach `accuracy` sooner."""
+    """Return the solver of `method`, or for None the one that should reach `accuracy` sooner.
+
+    The engines for a problem with a `workload` may have only the five core methods and `export`.
+    """
+    densities = cache(partial(_density_solver, problem, method, accuracy))
+    if not _may_evolve_kets(problem, method):
+        return densities()
+    neglected = Reach(problem).effect_of_dissipation()
+    if neglected > (0.0 if isinstance(method, Exact) else _MOST_NEGLECTED * accuracy):
+        return densities()
+    candidates = [_Candidate(densities, _density_trial(problem, method, accuracy, densities))]
+    candidates += _ket_candidates(problem, method, accuracy, neglected)
+    fastest = _fastest(candidates)
+    if neglected and fastest is not candidates[0]:
+        return _WhileDissipationIsNegligible(fastest.solver(), neglected, densities)
+    return fastest.solver()
+
+
+def _density_solver(
+    problem: Problem, method: Method | None, accuracy: float
+) -> ExactSolver | TrotterSolver:
     dims = problem.generator.dims
     has_no_bond_to_sweep = problem.infinite_time and len(dims) == 1
     if isinstance(method, Exact) or has_no_bond_to_sweep:
@@ -33,3 +71,82 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
     if seconds.assembly + seconds.evolution < trotter.seconds(accuracy):
         return ExactSolver(problem)
     return trotter
+
+
+def _may_evolve_kets(problem: Problem, method: Method | None) -> bool:
+    if problem.workload is None or not problem.duration or not has_ket(problem.density):
+        return False
+    if isinstance(method, Trotter):
+        # A step, a cutoff or an order that the user has fixed refers to the vectorized chain.
+        return method == Trotter(max_bond=method.max_bond)
+    return exact_seconds(problem).assembly > _ALWAYS_EXACT_SECONDS
+
+
+def _density_trial(
+    problem: Problem,
+    method: Method | None,
+    accuracy: float,
+    densities: Callable[[], ExactSolver | TrotterSolver],
+) -> Iterator[float]:
+    solver = None if isinstance(method, Exact) else densities()
+    if isinstance(solver, TrotterSolver):
+        yield from solver.trial(accuracy)
+    else:
+        yield sum(exact_seconds(problem))
+
+
+def _ket_candidates(
+    problem: Problem, method: Method | None, accuracy: float, neglected: float
+) -> list[_Candidate]:
+    candidates = []
+    if not isinstance(method, Exact):
+        max_bond = (method or Trotter()).max_bond
+        solvers = [ChainKetSolver(problem, max_bond, neglected)]
+        is_purified = isinstance(in_stored_order(problem.density), Purified)
+        if is_purified and problem.stationary and problem.watched and not neglected:
+            solvers.append(ChainKetSolver(problem, max_bond, neglected, two_sided=True))
+        for solver in solvers:
+            if solver.is_possible:
+                candidates.append(_Candidate(partial(_itself, solver), solver.trial(accuracy)))
+    return candidates
+
+
+def _itself(solver: Solver[Any]) -> Solver[Any]:
+    return solver
+
+
+def _fastest(candidates: Sequence[_Candidate]) -> _Candidate:
+    """Always go on with the trial whose estimate is lowest, until that trial has ended.
+
+    So a trial stops as soon as it is seen to be slower than another. No clock is read, and the
+    same request always makes the same choice.
+    """
+    if len(candidates) == 1:
+        return candidates[0]
+    estimates = [(0.0, index) for index in range(len(candidates))]
+    while True:
+        seconds, index = estimates[0]
+        later = next(candidates[index].trial, None) if math.isfinite(seconds) else None
+        if later is None:
+            return candidates[index]
+        heapq.heapreplace(estimates, (later, index))
+
+
+class _WhileDissipationIsNegligible:
+    """A solver for kets, which hands over to density matrices if the target falls too low."""
+
+    def __init__(
+        self, kets: Solver[Any], neglected: float, densities: Callable[[], Solver[Any]]
+    ) -> None:
+        # The reference run shows how small the signal is, before much work is spent on kets.
+        self.controls = kets.controls._replace(loosest_accuracy=math.inf, reference_first=True)
+        self._kets = kets
+        self._neglected = neglected
+        self._densities = densities
+
+    def engine(self, target: Target, reference: bool = False) -> Any:
+        is_negligible = self._neglected <= _MOST_NEGLECTED * target.accuracy
+        solver = self._kets if is_negligible else self._densities()
+        name = solver.controls.name
+        self.controls = self.controls._replace(name=name, evolves=solver.controls.evolves)
+        return solver.engine(target, reference)

@@ -76,5 +76,14 @@ def expecting(failure: str = "", **terms: float) -> RunDiagnostics:
     return RunDiagnostics(ErrorTerms(**terms), failure=failure)
 
 
+def capped_bond(max_bond: int) -> RunDiagnostics:
+    """Return the diagnostics of a run that needed a larger bond dimension than it may have."""
+    failure = (
+        f"the bond dimension reached max_bond={max_bond}. Pass a larger one with "
+        "method=Trotter(max_bond=...), loosen rtol, or shorten the times"
+    )
+    return RunDiagnostics(capped=True, failure=failure)
+
+
 Values = tuple[Array, RunDiagnostics]
 """Numbers, and what was done to them beyond the engine's own operations."""

@@ -66,6 +66,20 @@ TERM_NAMES = tuple(field.replace("_", " ") for field in ErrorTerms._fields)
 UNKNOWN = ErrorTerms().times(math.nan)
 
 
+def visible(dropped: float, cutoff: float) -> float:
+    """Return what a signal sees of a discarded norm, whether that has many parts or only one."""
+    return max(VISIBLE_SHARE * dropped, min(dropped, FEW_CUTOFFS * cutoff))
+
+
+def coherence(repeated_steps: float) -> float:
+    """Return the factor by which the discarded parts add up to more than independent ones.
+
+    A weak bond or a short step makes the same small part again and again, and it is dropped each
+    time, for as many steps as the bond takes to act. It is one of several near bonds.
+    """
+    return math.sqrt(max(repeated_steps / NEAR_SITES, 1.0))
+
+
 def difference_share(entries: int) -> float:
     """Return the part of the largest difference of two runs that counts as the main run's error."""
     return DIFFERENCE_SHARE + CHANCE_SHARE / math.sqrt(entries)

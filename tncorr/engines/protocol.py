@@ -153,8 +153,8 @@ class AncillaEngine(Engine[V], Protocol[V]):
 class WholeStateEngine(Engine[V], Protocol[V]):
     """An engine that can hand a state of all sites to the user."""
 
-    def thermal(self, beta: float) -> V:
-        """Evolve the maximally mixed state in imaginary time, for a generator ρ ↦ −½{H, ρ}."""
+    def thermal(self, beta: float) -> Representation:
+        """Return e^{−βH}/Z, for a generator ρ ↦ −½{H, ρ} and the maximally mixed state."""
 
     def export(self, state: V) -> Representation:
         """Return a whole state, normalised, in a form that outlives the engine."""
@@ -282,6 +282,7 @@ class Controls(NamedTuple):
     fixed_cutoff: bool = False
     advice: str = ""
     """What the user has fixed, and should change if refinement stops helping."""
+    evolves: str = "density matrices and observables"
 
     @property
     def adaptive(self) -> bool:

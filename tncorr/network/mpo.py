@@ -90,6 +90,13 @@ def with_spectator(core: Array, matrix: Array) -> Array:
     return product.reshape(len(core), size, size, -1)
 
 
+def with_idle_ancilla(core: Array) -> Array:
+    """Return core ⊗ 1, for a site that is followed by an ancilla of its own size."""
+    size = core.shape[1]
+    product: Array = np.einsum("lijr,ab->liajbr", core, np.eye(size))
+    return product.reshape(len(core), size**2, size**2, -1)
+
+
 def from_matrix(matrix: Array, first: int, sizes: Sequence[int]) -> Mpo:
     """Split a dense matrix on neighbouring sites into cores, from the last site to the first."""
     by_site = matrix.reshape(*sizes, *sizes).transpose(interleaved_axes(len(sizes)))

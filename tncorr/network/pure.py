@@ -91,16 +91,26 @@ class PureMps:
         return PureMps(tensors, schmidt, self.log_norm), most_dropped
 
     def density(self, outside: Sequence[Array], sites: range, truncation: Truncation) -> Mps:
-        """Return the reduced density matrix of `sites`, as a real MPS."""
+        """Return the reduced density matrix of `sites`, as a real MPS.
+
+        A tensor with more levels than its site in `outside` ends with an ancilla, which is traced.
+        """
         bonds = range(sites.start, sites.stop + 1)
         pairs = {bond: _SchmidtPairs(self.schmidt[bond], truncation) for bond in bonds}
-        tensors = [_density_tensor(self.tensors[k], pairs[k], pairs[k + 1]) for k in sites]
+        tensors = []
+        for site in sites:
+            left, _, right = self.tensors[site].shape
+            by_ancilla = self.tensors[site].reshape(left, math.isqrt(len(outside[site])), -1, right)
+            tensors.append(_density_tensor(by_ancilla, pairs[site], pairs[site + 1]))
         # Tracing out the other sites leaves s_a² δ_ab on the left, and δ_ab on the right.
         first = pairs[sites.start]
         last = pairs[sites.stop]
-        left = np.where(first.kets == first.bras, self.schmidt[sites.start][first.kets] ** 2, 0.0)
-        right = np.where(last.kets == last.bras, 1.0, 0.0)
-        vector = Mps.from_tensors(outside, sites.start, with_ends_closed(tensors, left, right))
+        left_end = np.where(
+            first.kets == first.bras, self.schmidt[sites.start][first.kets] ** 2, 0.0
+        )
+        right_end = np.where(last.kets == last.bras, 1.0, 0.0)
+        closed = with_ends_closed(tensors, left_end, right_end)
+        vector = Mps.from_tensors(outside, sites.start, closed)
         vector.discarded = sum(kept.dropped for kept in pairs.values())
         vector.capped = any(kept.capped for kept in pairs.values())
         vector.normalise_trace()
@@ -146,10 +156,14 @@ class _SchmidtPairs:
 
 
 def _density_tensor(tensor: Array, left: _SchmidtPairs, right: _SchmidtPairs) -> Array:
-    """Return the real tensor of |ψ⟩⟨ψ| on one site, between the pairs that its bonds keep."""
-    ket = tensor[left.kets][:, :, None, right.kets]
-    bra = tensor[left.bras][:, None, :, right.bras].conj()
-    flattened = (ket * bra).reshape(len(left.kets), -1, len(right.kets))
+    """Return the real tensor of |ψ⟩⟨ψ| on one site, between the pairs that its bonds keep.
+
+    `tensor` has the axes (left bond, site, ancilla, right bond).
+    """
+    kets = tensor[left.kets][..., right.kets]
+    bras = tensor[left.bras][..., right.bras].conj()
+    outer = np.einsum("liar,ljar->lijr", kets, bras)
+    flattened = outer.reshape(len(left.kets), -1, len(right.kets))
     components = to_components(flattened, 1)
     # The two phases on each bond are conjugate, so they cancel between neighbouring tensors.
     components = left.to_real(components, 1j)

@@ -152,7 +152,7 @@ class Measurement:
             settings.progress,
             infinite_time=self._infinite_time,
             entrywise=self._is_entrywise(state),
-            stationary=self._stationary,
+            stationary=self._stationary or self._state._steady_under is self._model,
             watched=self.watched,
             workload=self.workload,
         )

@@ -9,9 +9,12 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.network.basis import chain_weights
+from tncorr.network.contractions import transfer
 from tncorr.network.contractions.tensors import capped_exp
+from tncorr.network.mpo import direct_sum
 from tncorr.network.mps import Mps, difference
-from tncorr.states.representations import Chain, Reordered, Representation
+from tncorr.network.pure import PureMps
+from tncorr.states.representations import Chain, Pure, Purified, Reordered, Representation
 
 _WEIGHT = 0.6
 """This weight of each non-identity component lies between those of states and of observables."""
@@ -38,6 +41,8 @@ def distance(a: Representation, b: Representation) -> float:
     if isinstance(a, Reordered) and isinstance(b, Reordered):
         a = a.stored
         b = b.stored
+    if isinstance(a, Pure | Purified) and isinstance(b, Pure | Purified):
+        return _distance_of_kets(a, b)
     if not (isinstance(a, Chain) and isinstance(b, Chain)):
         eigenvalues = np.linalg.eigvalsh(a.matrix() - b.matrix())
         return float(np.abs(eigenvalues).sum())
@@ -46,3 +51,35 @@ def distance(a: Representation, b: Representation) -> float:
     first = a.vector.rescaled(factors)
     second = b.vector.rescaled(factors)
     return local_size(difference(first, second), first, chain_weights(sizes, 1 / _WEIGHT))
+
+
+def _distance_of_kets(a: Pure | Purified, b: Pure | Purified) -> float:
+    """Return the largest trace distance on two neighbours, or that of all sites over √sites."""
+    sizes = [2 * _norm_of_difference(a.ket, b.ket) / len(a.dims) ** 0.5]
+    for site in range(len(a.dims) - 1):
+        change = _pair_matrix(a, site) - _pair_matrix(b, site)
+        sizes.append(float(np.abs(np.linalg.eigvalsh(change)).sum()))
+    return max(sizes)
+
+
+def _pair_matrix(state: Pure | Purified, site: int) -> Array:
+    """Return the density matrix of a site and the next."""
+    first, second = state.ket.tensors[site : site + 2]
+    first_dim, second_dim = state.dims[site : site + 2]
+    pair = np.tensordot(state.ket.schmidt[site][:, None, None] * first, second, 1)
+    # The axes are (left bond, site, its ancilla, next site, its ancilla and the right bond).
+    pair = pair.reshape(len(first), first_dim, first.shape[1] // first_dim, second_dim, -1)
+    rows = pair.transpose(1, 3, 0, 2, 4).reshape(first_dim * second_dim, -1)
+    return np.asarray(rows @ rows.conj().T)
+
+
+def _norm_of_difference(a: PureMps, b: PureMps) -> float:
+    """Return ‖a − b‖ at the best relative phase. QRs keep the digits that an overlap would lose."""
+    environment = np.ones((1, 1, 1))
+    for top, bottom in zip(b.tensors, a.tensors, strict=True):
+        environment = transfer.attach_top(transfer.attach_bottom(environment, bottom), top.conj())
+    rest = np.array([[1, -np.exp(1j * np.angle(environment.item()))]])
+    for pair in zip(a.tensors, b.tensors, strict=True):
+        centre = np.tensordot(rest, direct_sum(pair), 1)
+        rest = np.linalg.qr(centre.reshape(-1, centre.shape[2]), mode="r")
+    return float(np.linalg.norm(rest.sum(axis=1)))

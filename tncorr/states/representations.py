@@ -47,6 +47,21 @@ class Product:
         entries[np.abs(entries) < 4 * EPSILON] = 0
         return entries.reshape(math.isqrt(len(entries)), -1)
 
+    @cached_property
+    def is_pure(self) -> bool:
+        """Whether tr ρ² = 1 on every site, to rounding."""
+        return all(site @ site > math.isqrt(len(site)) * (1 - 16 * EPSILON) for site in self.sites)
+
+    @cached_property
+    def kets(self) -> list[Array]:
+        """The ket of each site of a pure product."""
+        kets = []
+        for index in range(len(self.sites)):
+            matrix = self.site(index)
+            column = matrix[:, matrix.diagonal().real.argmax()]
+            kets.append(column / np.linalg.norm(column))
+        return kets
+
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         return Mps.product(self.sites, sites.start)
 
@@ -62,17 +77,8 @@ class Chain:
         return [math.isqrt(tensor.shape[1]) for tensor in self.vector.tensors]
 
     def matrix(self) -> Array:
-        dims = self.dims
         tensors = [from_components(tensor, 1) for tensor in self.vector.tensors]
-        # Merging from both ends keeps every intermediate array smaller than the result.
-        middle = len(dims) // 2
-        left = merge_sites(tensors[:middle])
-        right = np.ones((1, 1))
-        for tensor in reversed(tensors[middle:]):
-            right = (tensor @ right).reshape(len(tensor), -1)
-        by_site = (left @ right).reshape(np.repeat(dims, 2))
-        rows_first = by_site.transpose(np.argsort(interleaved_axes(len(dims))))
-        return np.asarray(rows_first.reshape(math.prod(dims), -1) * math.exp(self.vector.log_scale))
+        return _rows_first(_contracted(tensors), self.dims) * math.exp(self.vector.log_scale)
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         return self.vector.restricted(sites.start, sites.stop)
@@ -94,6 +100,24 @@ class Pure:
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         return self.ket.density(identity_components(self.ket.dims), sites, truncation)
+
+
+@dataclass(frozen=True)
+class Purified:
+    """A state ρ = RR†, held as the MPS of R. A tensor's middle axis is (R's row, R's column)."""
+
+    ket: PureMps
+
+    @property
+    def dims(self) -> list[int]:
+        return [math.isqrt(size) for size in self.ket.dims]
+
+    def matrix(self) -> Array:
+        root = _rows_first(_contracted(self.ket.tensors), self.dims)
+        return np.asarray(root @ root.conj().T)
+
+    def chain(self, sites: range, truncation: Truncation) -> Mps:
+        return self.ket.density(identity_components(self.dims), sites, truncation)
 
 
 @dataclass(frozen=True)
@@ -132,7 +156,7 @@ class Dense:
 class Reordered:
     """An MPS whose tensors stand in another order than the user's sites."""
 
-    stored: Chain | Pure
+    stored: Chain | Pure | Purified
     order: tuple[int, ...]
     """The site of each tensor."""
 
@@ -145,7 +169,34 @@ class Reordered:
         return vector.restricted(sites.start, sites.stop)
 
 
-Representation = Product | Chain | Pure | Dense | Reordered
+Representation = Product | Chain | Pure | Purified | Dense | Reordered
+
+
+def in_stored_order(density: Representation) -> Representation:
+    """Return the state without the translation to the user's order of sites."""
+    return density.stored if isinstance(density, Reordered) else density
+
+
+def has_ket(density: Representation) -> bool:
+    """Tell whether a state is held as a ket or a purification, or is a product of kets."""
+    if isinstance(density, Product):
+        return density.is_pure
+    return isinstance(in_stored_order(density), Pure | Purified)
+
+
+def _contracted(tensors: Sequence[Array]) -> Array:
+    """Contract an MPS from both ends, which keeps every intermediate array below the result."""
+    middle = len(tensors) // 2
+    right = np.ones((1, 1))
+    for tensor in reversed(tensors[middle:]):
+        right = (tensor @ right).reshape(len(tensor), -1)
+    return np.asarray(merge_sites(tensors[:middle]) @ right)
+
+
+def _rows_first(by_site: Array, dims: Sequence[int]) -> Array:
+    """Return the matrix whose entries are listed by (row, column) of one site after another."""
+    transposition = np.argsort(interleaved_axes(len(dims)))
+    return by_site.reshape(np.repeat(dims, 2)).transpose(transposition).reshape(math.prod(dims), -1)
 
 
 def keeps_small_entries(density: Representation) -> bool:

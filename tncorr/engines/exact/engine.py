@@ -13,7 +13,7 @@ from tncorr.engines.errors import ROUNDING
 from tncorr.engines.exact.driven import DrivenEvolution
 from tncorr.engines.exact.exponential import fixed_point
 from tncorr.engines.exact.generator import Generator
-from tncorr.engines.exact.liouvillian import unvectorize, vectorize
+from tncorr.engines.exact.liouvillian import unvectorize
 from tncorr.engines.exact.propagator_table import PropagatorTable
 from tncorr.engines.exact.static import StaticEvolution
 from tncorr.engines.exact.stationary.limit import LongTimeProjection
@@ -158,14 +158,14 @@ class ExactEngine:
         mapped = matrix @ vector.columns.reshape(entries, levels_before, matrix.shape[1], -1)
         return WholeVector(mapped.reshape(entries, -1), vector.backward)
 
-    def thermal(self, beta: float) -> WholeVector:
+    def thermal(self, beta: float) -> Representation:
         terms = [term for channel in self._system.generator.channels for term in channel.a]
         minus_hamiltonian = dense_sum(terms, dict(enumerate(self._system.dims)))
         exponents, eigenvectors = np.linalg.eigh(beta * minus_hamiltonian)
         populations = np.exp(exponents - exponents.max())
         populations /= populations.sum()
         matrix = eigenvectors * populations @ eigenvectors.conj().T
-        return WholeVector(vectorize(matrix)[:, None])
+        return Dense(matrix, self._system.dims)
 
     def export(self, state: WholeVector) -> Representation:
         matrix = unvectorize(state.columns)

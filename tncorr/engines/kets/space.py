@@ -5,10 +5,12 @@ from typing import Protocol, TypeVar
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics
+from tncorr.engines.protocol import Stored
+from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms
 from tncorr.states.representations import Representation
 
-K = TypeVar("K")
+K = TypeVar("K", bound=Stored)
 """The type of a space's kets. They need not be normalised, and no operation changes one."""
 
 
@@ -18,6 +20,12 @@ class KetSpace(Protocol[K]):
     @property
     def diagnostics(self) -> RunDiagnostics:
         """What the operations so far have done to the error of a matrix element."""
+
+    def initial(self, read: Sequence[Superoperator] | None) -> K:
+        """Return the initial ket, on at least the sites that these insertions can see.
+
+        With None it holds all sites. The same sites always give the same object.
+        """
 
     def applied(self, operator: Terms, ket: K) -> K:
         """Return operator |ket⟩."""

@@ -7,12 +7,8 @@ trial on the random chains of the tests and on the benchmark chain.
 
 # The step. A scaled time is a time multiplied by the fastest rate at one site.
 
-FOURTH_ORDER_STEP = 55.0
-"""The best fourth-order scheme errs by about (scaled step / this)⁴. Empirical."""
 SECOND_ORDER_STEP = 25.0
 """Strang's scheme errs by about (scaled step / this)². Empirical."""
-LONGEST_SCALED_STEP = 3.3
-"""Beyond about this the error no longer follows the scheme's order. Empirical."""
 MOST_DAMPING_PER_STEP = 8.0
 """If a fixed step times the damping rate exceeds this, the automatic order is 2. Fourth-order
 schemes have substeps backward in time, in which damping amplifies errors exponentially."""
@@ -132,3 +128,12 @@ PATIENCE = 2_000
 MOST_STEPS = 50_000
 """An evolution that has made the first number of steps, and needs the second yet, is given up:
 it would take from minutes to hours."""
+
+# The trial that decides between observables and kets.
+
+TRIAL_LOOSENESS = 5.0
+"""It is a reference run for a target that is so many times looser."""
+TRIAL_TIMES = 24
+"""It looks at the bond dimension at most so many times."""
+COLD_SCHMIDT_VALUE = 0.97
+"""A purification whose largest Schmidt value is below this sees long strings. Empirical."""

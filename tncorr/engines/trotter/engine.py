@@ -17,11 +17,11 @@ from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.errors import ROUNDING, ErrorTerms
 from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, SlowModes, Tilt
+from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.initial_state import local_state, vectorized_state, visible_sites
 from tncorr.engines.trotter.overlaps import Overlaps
 from tncorr.engines.trotter.planner import TrotterPlanner
-from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
@@ -32,12 +32,14 @@ from tncorr.engines.trotter.truncation.polarisation import Polarisation, own_len
 from tncorr.engines.trotter.truncation.visible import TruncationErrors
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import mpo
+from tncorr.network.basis import from_components
 from tncorr.network.mps import Mps, Truncation
+from tncorr.network.pure import PureMps
 from tncorr.network.steps.tebd import Bounds
 from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Source, on_ancilla
 from tncorr.physics.superoperators import Superoperator
-from tncorr.states.representations import Chain, Representation, identity_components
+from tncorr.states.representations import Chain, Purified, Representation, identity_components
 
 
 class SharedByRuns(NamedTuple):
@@ -165,10 +167,15 @@ class TrotterEngine:
         mps.map_site(host, on_host)
         return replace(vector, mps=mps, untouched=False, log_trace=None)
 
-    def thermal(self, beta: float) -> Vector:
+    def thermal(self, beta: float) -> Representation:
+        """Return the purification e^{−βH/2}, whose 2-norm bounds the error of every mean."""
+        system = self._system
         # Any duration but zero gives a window of all sites.
-        mixed = self.initial(None, [], duration=1.0)
-        return next(self.propagate(mixed, 0.0, [beta]))
+        mixed = vectorized_state(system, self._settings, system.everywhere, 1.0, duration=1.0)
+        (root,) = self.propagate(replace(mixed, untouched=False), 0.0, [beta / 2])
+        root.mps.cover(0, len(system.dims))
+        tensors = [from_components(tensor, 1) for tensor in root.mps.tensors]
+        return self._reordering.for_user(Purified(PureMps.from_tensors(tensors)))
 
     def export(self, state: Vector) -> Representation:
         system = self._system

@@ -12,14 +12,14 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Insertion
+from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
-from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stepping.translation import Translations
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.network.mps import LOSSLESS, Mps, difference
 from tncorr.physics.superoperators import Superoperator
-from tncorr.states.representations import Chain, Product, Pure
+from tncorr.states.representations import Chain, Product, Pure, Purified
 
 _ROUNDING = 1e-14
 _MAGNIFICATION_PENALTY = 100
@@ -82,7 +82,7 @@ class TrotterPlanner:
             # A few flipped spins, or one domain wall, are excitations of a state at rest.
             is_local = 3 * len(moving) < len(sample) and system.polarised(system.centre)
             return 0.0 if is_local or not moving else 4.0
-        if isinstance(density, Pure):
+        if isinstance(density, Pure | Purified):
             schmidt = density.ket.schmidt[middle]
             kept = np.outer(schmidt, schmidt) >= self._settings.truncation.cutoff / 30
             return float(kept.sum())

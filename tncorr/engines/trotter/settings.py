@@ -82,7 +82,7 @@ def run_settings(
     cutoff = method.cutoff
     weight = 1.0
     if cutoff is None:
-        usual_step = step if method.dt is None else constants.LONGEST_SCALED_STEP
+        usual_step = step if method.dt is None else schemes.LONGEST_SCALED_STEP
         cutoff = _cutoff(target.accuracy, system.rate * duration / usual_step, system)
         if target.weighted and not system.makes_strings:
             weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
@@ -126,12 +126,12 @@ def _scaled_steps(
     """Return the step that should give the accuracy, and the one that may be taken."""
     if order == 2:
         ideal = constants.SECOND_ORDER_STEP * math.sqrt(accuracy)
-        return ideal, min(ideal, constants.LONGEST_SCALED_STEP)
+        return ideal, min(ideal, schemes.LONGEST_SCALED_STEP)
     tried = stiff.scaled_step(accuracy) if stiff and method.dt is None else None
     if tried:
         return tried, tried
-    ideal = constants.FOURTH_ORDER_STEP * accuracy**0.25
-    return ideal, min(ideal, constants.LONGEST_SCALED_STEP)
+    ideal = schemes.FOURTH_ORDER_STEP * accuracy**0.25
+    return ideal, min(ideal, schemes.LONGEST_SCALED_STEP)
 
 
 def _schemes(method: Trotter, order: int | None, reference: bool) -> tuple[Scheme, Scheme]:

@@ -8,15 +8,17 @@ import numpy as np
 from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Controls, Problem, Target
+from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import SharedByRuns, TrotterEngine
-from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
+from tncorr.network.steps import schemes
+from tncorr.states.representations import Pure, Purified
 
 
 class TrotterSolver:
@@ -63,6 +65,52 @@ class TrotterSolver:
         times = np.linspace(0, system.duration, constants.ROUGH_TIMES + 1)[1:].tolist()
         return engine.propagate(state, 0, times)
 
+    def trial(self, accuracy: float) -> Iterator[float]:
+        """Evolve one vector roughly, and yield on the way the least time that a run will take."""
+        system = self._system
+        workload = self._problem.workload
+        assert workload is not None
+        target = Target(min(constants.TRIAL_LOOSENESS * accuracy, constants.ROUGH_ACCURACY))
+        engine = self.engine(target._replace(weighted=not system.is_cold), reference=True)
+        late = engine.planner.distinct_evolutions(self._watched, system.duration)
+        evolutions = min(late, workload.late) + workload.early - 1 if self._watched else 1
+        steps = system.rate * system.duration / schemes.LONGEST_SCALED_STEP + workload.times / 2
+        yield evolutions * steps * constants.LAYERS_PER_STEP * _split_seconds(0)
+
+        times = np.linspace(0, system.duration, min(math.ceil(steps), constants.TRIAL_TIMES) + 1)
+        if self._watched:
+            times = times[::-1]
+            start = engine.insert(engine.identity(), self._watched[0], system.duration)
+        else:
+            start = engine.initial(None, [], system.duration)
+        readings = workload.late * workload.times
+        seconds = []
+        for vector in engine.propagate(start, times[0], times[1:].tolist()):
+            if engine.diagnostics.failure:
+                yield math.inf
+                return
+            stepping = evolutions * steps * self._step_seconds(vector)
+            seconds.append(stepping + readings * self._reading_seconds(vector))
+            times_left = len(times) - 1 - len(seconds)
+            yield (sum(seconds) + times_left * seconds[-1]) / (len(times) - 1)
+
+    def _step_seconds(self, vector: Vector) -> float:
+        system = self._system
+        sizes = [len(tensor) * tensor.shape[1] for tensor in vector.mps.tensors]
+        range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
+        return range_factor * constants.LAYERS_PER_STEP * sum(map(_split_seconds, sizes))
+
+    def _reading_seconds(self, observable: Vector) -> float:
+        """Estimate the time of one overlap with a ket, which is negligible for a product."""
+        density = self._system.density
+        if not isinstance(density, Pure | Purified):
+            return 0.0
+        operations = 0.0
+        for site, tensor in enumerate(observable.mps.tensors, observable.mps.first):
+            ket = density.ket.tensors[site]
+            operations += ket.size * len(tensor) * (len(ket) + len(tensor))
+        return 1e-9 * operations
+
     def seconds(self, accuracy: float) -> float:
         """Estimate how long the evolutions take. The coefficients are fitted on spin chains."""
         system = self._system
@@ -77,6 +125,11 @@ class TrotterSolver:
         seconds_per_split = 8e-5 + seconds_per_operation * (size * bond) ** 3
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
         return float(splits * seconds_per_split * range_factor)
+
+
+def _split_seconds(size: int) -> float:
+    """Estimate the time to split a matrix of this size. It is fitted on spin chains."""
+    return 3e-5 + 1e-10 * float(size) ** 3
 
 
 def _advice(method: Trotter) -> str:

@@ -24,7 +24,7 @@ from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Realised, Superoperator
 from tncorr.physics.symmetry import Parities, keeps_fermion_parity
-from tncorr.states.representations import Product, identity_components
+from tncorr.states.representations import Product, Pure, Purified, identity_components
 
 _ROUGH_MARGINAL = Truncation(0.05, 16)
 
@@ -230,6 +230,14 @@ class ChainSystem:
     def polarised(self, site: int) -> bool:
         """Tell whether the state of one site is far from maximally mixed."""
         return self._bloch_length(site) > constants.POLARISED
+
+    @property
+    def is_cold(self) -> bool:
+        """Whether the state is correlated enough to see an observable's long strings."""
+        if not isinstance(self.density, Purified):
+            return isinstance(self.density, Pure)
+        schmidt = self.density.ket.schmidt[len(self.dims) // 2]
+        return bool(schmidt[0] < constants.COLD_SCHMIDT_VALUE)
 
     @property
     def keeps_marginals(self) -> bool:

@@ -63,6 +63,10 @@ BLANES_MOAN = _symmetric(
     -0.0420650803577195,
 )
 """This scheme has six stages (Blanes and Moan, 2002)."""
+FOURTH_ORDER_STEP = 55.0
+"""It errs by about (step × the fastest rate at one site / this)⁴. Empirical."""
+LONGEST_SCALED_STEP = 3.3
+"""Beyond about this step × rate, the error no longer follows the scheme's order. Empirical."""
 
 # These solve the same order conditions, but are detuned to five times the error of the two above.
 # A reference run with one of them measures the main run's error without overstating it.

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tncorr.engines import errors
-from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, capped_bond, expecting
 from tncorr.engines.errors import ErrorTerms
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.settings import RunSettings
@@ -38,27 +38,20 @@ class TruncationErrors:
         """Return the part of the error that does not depend on what the vector will meet."""
         mps = vector.mps
         dropped = self._dropped(vector) * math.sqrt(self._near_share(vector))
-        if_many_parts = errors.VISIBLE_SHARE * dropped
-        if_one_part = min(dropped, errors.FEW_CUTOFFS * self._cutoff)
-        error = max(if_many_parts, if_one_part) * self._coherence(vector)
+        error = errors.visible(dropped, self._cutoff) * self._coherence(vector)
         error = max(error, math.sqrt(mps.overlap_error))
-        failure = ""
+        capped = RunDiagnostics()
         if mps.capped:
             error = max(error, math.sqrt(mps.discarded))
-            failure = (
-                f"the bond dimension reached max_bond={self._settings.method.max_bond}. Pass a "
-                "larger one with method=Trotter(max_bond=...), loosen rtol, or shorten the times"
-            )
+            capped = capped_bond(self._settings.method.max_bond)
         for source in sources:
             if source.commutes:
                 # It counts once for the truncation, and once for the division by the trace.
                 error *= _imbalance(mps, source) ** 2
-        return RunDiagnostics(
+        return capped | RunDiagnostics(
             ErrorTerms(truncation=min(error, WORST_ERROR), light_cone=mps.left_out),
             bond=mps.largest_bond,
             discarded=mps.discarded,
-            capped=mps.capped,
-            failure=failure,
         )
 
     def when_read(self, vector: Vector, time: float, lengths: BlochLengths) -> RunDiagnostics:
@@ -133,18 +126,13 @@ class TruncationErrors:
         return min(1.0, cone / len(window)) / damping_times
 
     def _coherence(self, vector: Vector) -> float:
-        """Return the factor by which the discarded parts add up to more than independent ones.
-
-        A weak bond or a short step makes the same small part again and again, and it is dropped
-        each time. For the weakest bond, of rate g, that goes on for N = min(elapsed, 1/g) / step
-        steps. It is one of k = `NEAR_SITES` bonds near the signal, so the factor is √(N/k), or 1.
-        """
+        """Return `errors.coherence` for the weakest bond in the vector's window."""
         rates = self._system.ranges.bond_rates[vector.mps.first : vector.mps.stop + 1]
         rates = rates[rates * vector.elapsed > self._settings.accuracy]
         if not len(rates):
             return 1.0
         steps = min(vector.elapsed, 1 / rates.min()) / vector.longest_step
-        return math.sqrt(max(steps / errors.NEAR_SITES, 1.0))
+        return errors.coherence(steps)
 
 
 def _imbalance(mps: Mps, source: Source) -> float:

@@ -12,8 +12,16 @@ from tncorr.network.ordering import site_order
 from tncorr.network.pure import PureMps
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
-from tncorr.physics.terms import ascending
-from tncorr.states.representations import Chain, Dense, Product, Pure, Reordered, Representation
+from tncorr.physics.terms import Terms, ascending, relabelled
+from tncorr.states.representations import (
+    Chain,
+    Dense,
+    Product,
+    Pure,
+    Purified,
+    Reordered,
+    Representation,
+)
 
 _LARGEST_KET = 2**20
 """Up to this dimension a ket is reordered whole. A longer MPS keeps the order that it came in."""
@@ -54,11 +62,14 @@ class Reordering:
     def insertions(self, insertions: Sequence[Insertion]) -> list[Insertion]:
         return [self.insertion(insertion) for insertion in insertions]
 
+    def terms(self, terms: Terms) -> Terms:
+        return terms if self._is_trivial else relabelled(terms, self._positions)
+
     def source(self, source: Source) -> Source:
         couplings = [c._replace(insertion=self.insertion(c.insertion)) for c in source.couplings]
         return source._replace(couplings=tuple(couplings))
 
-    def for_user(self, state: Chain) -> Representation:
+    def for_user(self, state: Chain | Pure | Purified) -> Representation:
         """Wrap a computed state, which keeps the chain's order, so that users see their own."""
         return state if self._is_trivial else Reordered(state, self._order)
 
@@ -81,6 +92,8 @@ def _chosen_order(problem: Problem) -> Array:
         return np.array(density.order)
     # The first 64 sites are enough to exceed the limit, and keep the integer small.
     dimension = math.prod(dims[:64])
+    if isinstance(density, Purified):
+        return np.arange(len(dims))
     entries = dimension**2 if isinstance(density, Chain) else dimension
     if isinstance(density, Chain | Pure) and entries > _LARGEST_KET:
         return np.arange(len(dims))

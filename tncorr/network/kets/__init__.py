@@ -1,0 +1,1 @@
+"""Complex matrix-product states in Schmidt form, whose bonds carry a conserved charge."""
