@@ -36,11 +36,19 @@ _OTHER_ADVICE = "tighter runs have stopped lowering the error. Loosen rtol or at
 
 
 def refine(
-    solver: Solver[EngineT], compute: Callable[[EngineT], E], tolerance: Tolerance
+    solver: Solver[EngineT],
+    compute: Callable[[EngineT], E],
+    tolerance: Tolerance,
+    first_reference: E | None = None,
 ) -> Outcome[E]:
-    """Repeat `compute` on ever more accurate engines, and return the last value with its error."""
+    """Repeat `compute` on ever more accurate engines, and return the last value with its error.
+
+    A caller that has already made the reference run at `tolerance.first_accuracy` may pass it.
+    """
     started = time.perf_counter()
     runs = _Runs(solver, compute)
+    if first_reference is not None:
+        runs.known_references[Target(tolerance.first_accuracy)] = first_reference
     verdict = _Refinement(runs, tolerance).decide()
     estimate = verdict.estimate
     figures = {
@@ -83,6 +91,7 @@ class _Runs(Generic[EngineT, E]):
         self._compute = compute
         self.controls = solver.controls
         self.count = 0
+        self.known_references: dict[Target, E] = {}
 
     def main(self, target: Target) -> E:
         self.count += 1
@@ -90,6 +99,8 @@ class _Runs(Generic[EngineT, E]):
 
     def reference(self, target: Target) -> E:
         self.count += 1
+        if target in self.known_references:
+            return self.known_references[target]
         return self._compute(self._solver.engine(target, reference=True))
 
     @contextmanager

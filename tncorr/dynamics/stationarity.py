@@ -27,14 +27,12 @@ def require_static(model: Model, what: str) -> None:
         )
 
 
-def distance_from_steady(model: Model, state: State, solver: Solver[StationaryEngine[V]]) -> float:
+def distance_from_steady(state: State, solver: Solver[StationaryEngine[V]]) -> float:
     """Refuse a state that is not stationary, or return about how far it may yet move."""
-    if state._steady_under is model:
-        return 0.0
     engine = solver.engine(Target(1e-9))
     drift = engine.drift(engine.initial(None, [], 1.0))
     own_error = 0.0 if math.isnan(state.error) else state.error
-    rounding = 1e-13 * len(model.dims)
+    rounding = 1e-13 * len(state.dims)
     unexplained_drift = drift - engine.planner.rate * (10 * own_error + rounding)
     if unexplained_drift <= 0:
         return 0.0

@@ -105,9 +105,8 @@ class PureMps:
         # Tracing out the other sites leaves s_a² δ_ab on the left, and δ_ab on the right.
         first = pairs[sites.start]
         last = pairs[sites.stop]
-        left_end = np.where(
-            first.kets == first.bras, self.schmidt[sites.start][first.kets] ** 2, 0.0
-        )
+        weights = self.schmidt[sites.start] ** 2
+        left_end = np.where(first.kets == first.bras, weights[first.kets], 0.0)
         right_end = np.where(last.kets == last.bras, 1.0, 0.0)
         closed = with_ends_closed(tensors, left_end, right_end)
         vector = Mps.from_tensors(outside, sites.start, closed)

@@ -22,7 +22,7 @@ from tncorr.physics.insertions import signal
 from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.timeline import timeline
 from tncorr.states.conversion import as_state
-from tncorr.states.representations import keeps_small_entries
+from tncorr.states.representations import has_ket, keeps_small_entries
 from tncorr.states.state import State
 
 _NEGLIGIBLE_SHARE = 1e-3
@@ -66,6 +66,8 @@ class _StartingPoint(NamedTuple):
     """The quantity sees this much of the state's error."""
     drift: float
     """A state that is taken as stationary may yet move by this much."""
+    rough: Any = None
+    """The first reference run from here, if it was made to judge the state."""
 
     @property
     def is_improvable(self) -> bool:
@@ -77,7 +79,7 @@ class _StartingPoint(NamedTuple):
         """Refine `compute` from here. `provisional` is as in `Tolerance`."""
         inherited = 0.0 if math.isnan(self.error) else self.error + self.drift
         tolerance = replace(tolerance, inherited=inherited, provisional=provisional)
-        return refine(self.solver, compute, tolerance)
+        return refine(self.solver, compute, tolerance, self.rough)
 
     def needed_rtol(self, affordable: float) -> float:
         """Return the state's tolerance for a quantity that can afford this error in all."""
@@ -144,7 +146,11 @@ class Measurement:
         return self._solver(self._state, settings)
 
     def _solver(self, state: State, settings: Settings) -> Solver[AnyEngine]:
-        problem = Problem(
+        problem = self._problem(state, settings)
+        return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
+
+    def _problem(self, state: State, settings: Settings) -> Problem:
+        return Problem(
             self._lindbladian,
             self.timeline,
             state._density,
@@ -156,7 +162,6 @@ class Measurement:
             watched=self.watched,
             workload=self.workload,
         )
-        return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
 
     def _is_entrywise(self, state: State) -> bool:
         """Tell whether the runs may rely on even the smallest entries of the state."""
@@ -170,12 +175,21 @@ class Measurement:
         """Start from the given state, unless a rough run shows that it must be computed again."""
         state = self._state
         solver = self._solver(state, settings)
-        drift = distance_from_steady(self._model, state, solver) if self._stationary else 0.0
-        error, affordable = self._visible_error(state, solver, compute, settings)
-        start = _StartingPoint(state, solver, error, drift)
-        if error > constants.MOST_STATE_SHARE * affordable:
+        start = self._judged(state, solver, self._drift(solver, settings), compute, settings)
+        affordable = math.inf if start.rough is None else start.rough.affordable(settings.tolerance)
+        if start.error > constants.MOST_STATE_SHARE * affordable:
             return self._recomputed(start, start.needed_rtol(affordable), compute, settings)
         return start
+
+    def _drift(self, solver: Solver[AnyEngine], settings: Settings) -> float:
+        """Return how far a state that is taken as stationary may yet move."""
+        if not self._stationary or self._state._steady_under is self._model:
+            return 0.0
+        if self.workload is not None and has_ket(self._state._density):
+            # An engine for kets cannot tell.
+            problem = self._problem(self._state, settings)._replace(workload=None)
+            solver = make_solver(problem, settings.method, settings.tolerance.first_accuracy)
+        return distance_from_steady(self._state, solver)
 
     def _recomputed(
         self,
@@ -189,35 +203,32 @@ class Measurement:
         if recompute is None:
             return start
         state = replace(recompute(rtol), _recompute=recompute)
-        solver = self._solver(state, settings)
-        error, _ = self._visible_error(state, solver, compute, settings)
-        return _StartingPoint(state, solver, error, start.drift)
+        return self._judged(state, self._solver(state, settings), start.drift, compute, settings)
 
-    def _visible_error(
+    def _judged(
         self,
         state: State,
         solver: Solver[AnyEngine],
+        drift: float,
         compute: Callable[[AnyEngine], E],
         settings: Settings,
-    ) -> tuple[float, float]:
-        """Return the state's error as this quantity sees it, and the error that it can afford.
-
-        Both come from a rough run. Where that run would change nothing, any error is affordable.
-        """
+    ) -> _StartingPoint:
+        """Find how much of the state's error this quantity sees. That may take a rough run."""
         tolerance = settings.tolerance
         can_do_better = state._recompute is not None or state._perturbed is not None
         negligible = state.error < _NEGLIGIBLE_SHARE * tolerance.atol and not self.faint
         if not (state.converged and can_do_better) or solver.controls.single_run or negligible:
-            return state.error, math.inf
+            return _StartingPoint(state, solver, state.error, drift)
         target = Target(tolerance.first_accuracy)
         rough = compute(solver.engine(target, reference=True))
         affordable = rough.affordable(tolerance)
         if state._perturbed is None or state.error <= constants.STATE_AIM * affordable:
-            return state.error, affordable
+            return _StartingPoint(state, solver, state.error, drift, rough)
         # A faint or an integrated signal can be far more accurate than the state's norm.
         other_solver = self._solver(replace(state, _density=state._perturbed), settings)
         perturbed = compute(other_solver.engine(target, reference=True))
-        return _error_from_perturbation(state, rough, perturbed), affordable
+        error = _error_from_perturbation(state, rough, perturbed)
+        return _StartingPoint(state, solver, error, drift, rough)
 
     def _check_boson_cut(self, solver: Solver[AnyEngine]) -> None:
         near = {site for insertion in self.watched for site in insertion.spans.ravel().tolist()}

@@ -77,7 +77,7 @@ def _norm_of_difference(a: PureMps, b: PureMps) -> float:
     """Return ‖a − b‖ at the best relative phase. QRs keep the digits that an overlap would lose."""
     environment = np.ones((1, 1, 1))
     for top, bottom in zip(b.tensors, a.tensors, strict=True):
-        environment = transfer.attach_top(transfer.attach_bottom(environment, bottom), top.conj())
+        environment = transfer.plain_step(environment, top.conj(), bottom)
     rest = np.array([[1, -np.exp(1j * np.angle(environment.item()))]])
     for pair in zip(a.tensors, b.tensors, strict=True):
         centre = np.tensordot(rest, direct_sum(pair), 1)

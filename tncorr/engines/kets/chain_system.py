@@ -1,4 +1,4 @@
-"""The cells, operators and initial ket of one problem, shared by its runs on matrix-product kets."""
+"""The cells, operators and initial ket of one problem, shared by its runs on MPS kets."""
 
 import math
 from collections.abc import Sequence
@@ -103,7 +103,5 @@ def _charge_variance(tensors: list[Array], charges: list[Array]) -> float:
     environment = np.ones((1, 1, 1))
     for tensor, site_charges in zip(tensors, charges, strict=False):
         phased = tensor * np.exp(1j * site_charges)[:, None]
-        environment = transfer.attach_top(
-            transfer.attach_bottom(environment, phased), tensor.conj()
-        )
+        environment = transfer.plain_step(environment, tensor.conj(), phased)
     return 1 - float(abs(environment.item())) ** 2

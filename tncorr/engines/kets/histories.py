@@ -97,7 +97,7 @@ class Histories(Generic[K]):
         return ket
 
     def _store(self, history: History, ket: K) -> None:
-        """Keep a ket. For room, drop first those that a later ket continues, and then the oldest."""
+        """Keep a ket. For room, drop those that a later ket continues, and then the oldest."""
         self._stored[history] = ket
         if history.stretch is not None and history.parent in self._stored:
             self._stored.move_to_end(history.parent, last=False)

@@ -99,7 +99,7 @@ class ChainKetSolver:
         return max(1, math.ceil(whole_steps + min(self._problem.workload.times / 2, whole_steps)))
 
     def trial(self, accuracy: float) -> Iterator[float]:
-        """Evolve one ket roughly, and yield after each layer the least time that a run will take."""
+        """Evolve one ket roughly, and yield on the way the least time that a run will take."""
         problem = self._problem
         assert problem.workload is not None
         settings = self._settings(Target(accuracy), reference=False)

@@ -34,6 +34,11 @@ def step(environment: Array, top: Array, core: Array, bottom: Array) -> Array:
     return attach_top(opened, top)
 
 
+def plain_step(environment: Array, top: Array, bottom: Array) -> Array:
+    """Carry an environment across a site that has no operator. Its middle bond has dimension 1."""
+    return attach_top(attach_bottom(environment, bottom), top)
+
+
 def attach_bottom(environment: Array, bottom: Array) -> Array:
     """Contract a tensor with the last axis of an environment of one, two or three axes.
 

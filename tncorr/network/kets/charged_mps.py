@@ -185,16 +185,13 @@ def matrix_elements(bra: ChargedMps, operators: Sequence[Mpo], ket: ChargedMps) 
     tops = [tensor.conj() for tensor in bra.tensors]
     bottoms = ket.tensors
 
-    def plain_step(environment: Array, top: Array, bottom: Array) -> Array:
-        return transfer.attach_top(transfer.attach_bottom(environment, bottom), top)
-
     # Both are indexed by the site to the right of their bond.
     lefts = {0: np.diag(ket.schmidt[0] ** 2)[:, None]}
     for site in range(max(operator.first for operator in operators)):
-        lefts[site + 1] = plain_step(lefts[site], tops[site], bottoms[site])
+        lefts[site + 1] = transfer.plain_step(lefts[site], tops[site], bottoms[site])
     rights = {len(tops): np.eye(tops[-1].shape[2])[:, None]}
     for site in reversed(range(min(operator.stop for operator in operators), len(tops))):
-        rights[site] = plain_step(rights[site + 1], tops[site].T, bottoms[site].T)
+        rights[site] = transfer.plain_step(rights[site + 1], tops[site].T, bottoms[site].T)
 
     values = []
     for operator in operators:
