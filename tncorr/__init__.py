@@ -3,6 +3,7 @@
 from tncorr.common.alerts import BosonCutWarning, ConvergenceWarning
 from tncorr.common.version import __version__
 from tncorr.dynamics.evolution import evolve, thermal_state
+from tncorr.dynamics.ground.ground_state import ground_state
 from tncorr.dynamics.steady import steady_state
 from tncorr.engines.methods import Exact, Trotter
 from tncorr.engines.trotter.mpos import insertion_mpo, lindbladian_mpo, propagator_mpo
@@ -73,6 +74,7 @@ __all__ = [
     "expect",
     "fermion",
     "fit",
+    "ground_state",
     "heterodyne",
     "insertion_mpo",
     "lindbladian_mpo",

@@ -36,7 +36,7 @@ class PureMps:
         """Bring any tensors into Schmidt form: by QRs to the right, and then by SVDs back."""
         tensors = []
         log_norm = 0.0
-        rest = np.ones((1, 1), dtype=complex)
+        rest = np.ones((1, 1))
         for tensor in given:
             centre = np.tensordot(rest, tensor, 1)
             basis, rest = np.linalg.qr(centre.reshape(-1, centre.shape[2]))

@@ -1,0 +1,1 @@
+"""The ground state of a Hamiltonian, by diagonalisation or by DMRG."""
