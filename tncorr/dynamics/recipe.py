@@ -13,6 +13,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
 from tncorr.engines.choice import make_solver
+from tncorr.engines.errors import NEAR_SITES, VISIBLE_SHARE
 from tncorr.engines.methods import Method
 from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine, Workload
 from tncorr.physics.superoperators import Superoperator
@@ -55,7 +56,8 @@ class StateEstimate(Estimate):
         )
 
     def difference(self, reference: Self) -> Array:
-        return np.array([distance(self.density, reference.density)])
+        visible_share = VISIBLE_SHARE * NEAR_SITES**0.5
+        return np.array([distance(self.density, reference.density, visible_share)])
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,7 @@ class Recipe:
         """Return a state that errs in the same way but by more, if there is one."""
         if outcome.estimate.perturbed is not None:
             return outcome.estimate.perturbed
-        if self.infinite_time and outcome.reference is not None:
+        is_thermal = not self.generator.conserves_trace
+        if (self.infinite_time or is_thermal) and outcome.reference is not None:
             return outcome.reference.density
         return None

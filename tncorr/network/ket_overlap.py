@@ -4,6 +4,7 @@ The insertion is moved onto the observable, which is then an ordinary operator b
 the ket. An environment has the axes (bra's bond, operator's bond, ket's bond).
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -57,6 +58,31 @@ class KetEnvironments:
         return np.asarray(np.array(values) * capped_exp(observable.log_scale))
 
 
+class KetPairEnvironments:
+    """The tensors of a bra and of another ket on the whole chain, ready to meet observables."""
+
+    def __init__(self, bra: Sequence[Array], ket: Sequence[Array], metric: Sequence[Array]) -> None:
+        self._bra = bra
+        self._ket = ket
+        self._metric = metric
+        # Both are indexed by the site to the right of their bond.
+        self._lefts = [np.ones((1, 1, 1))]
+        self._rights = [np.ones((1, 1, 1))]
+        for top, bottom in zip(bra, ket, strict=True):
+            self._lefts.append(transfer.plain_step(self._lefts[-1], top.conj(), bottom))
+        for top, bottom in zip(reversed(bra), reversed(ket), strict=True):
+            self._rights.insert(0, transfer.plain_step(self._rights[0], top.conj().T, bottom.T))
+
+    def element(self, observable: Mps) -> complex:
+        """Return ⟨bra| observable |ket⟩."""
+        environment = self._lefts[observable.first]
+        for site, tensor in enumerate(observable.tensors, observable.first):
+            plain = tensor * self._metric[site][:, None]
+            environment = _step(environment, plain, self._ket[site], self._bra[site])
+        value = complex(np.sum(environment * self._rights[observable.stop]))
+        return value * capped_exp(observable.log_scale)
+
+
 def _times_core(tensor: Array, core: Array) -> Array:
     """Return a tensor of ⟨observable| insertion, whose bonds are the products of theirs."""
     # The axes become (both left bonds, in, both right bonds).
@@ -64,8 +90,8 @@ def _times_core(tensor: Array, core: Array) -> Array:
     return product.reshape(len(tensor) * len(core), core.shape[2], -1)
 
 
-def _step(environment: Array, components: Array, ket: Array) -> Array:
+def _step(environment: Array, components: Array, ket: Array, bra: Array | None = None) -> Array:
     """Carry an environment across one site, given the observable's tensor in plain components."""
-    dim = ket.shape[1]
+    dim = math.isqrt(components.shape[1])
     core = dim * from_components(components, 1).reshape(len(components), dim, dim, -1)
-    return transfer.step(environment, ket.conj(), core, ket)
+    return transfer.purified_step(environment, (ket if bra is None else bra).conj(), core, ket)

@@ -195,6 +195,12 @@ def scaled(terms: Terms, factor: complex) -> Terms:
     return tuple(Term(factor * term.coefficient, term.blocks, term.drives) for term in terms)
 
 
+def without_phase(terms: Terms) -> tuple[complex, Terms]:
+    """Return the phase of the first coefficient, and the terms divided by it."""
+    phase = terms[0].coefficient / abs(terms[0].coefficient)
+    return phase, scaled(terms, phase.conjugate())
+
+
 def shifted(terms: Terms, step: int, factor: float = 1.0) -> Terms:
     """Return static terms moved `step` sites further on, times a factor."""
 

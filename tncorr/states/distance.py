@@ -36,13 +36,16 @@ def local_size(change: Mps, state: Mps, inverse_weights: Sequence[Array]) -> flo
     return float(max(sizes))
 
 
-def distance(a: Representation, b: Representation) -> float:
-    """Compare two states from one engine: by `local_size` if they are MPS, else in trace norm."""
+def distance(a: Representation, b: Representation, visible_share: float) -> float:
+    """Compare two states from one calculation: locally if they are MPS, and else in trace norm.
+
+    Of the norm per site by which two kets differ, a signal is taken to see `visible_share`.
+    """
     if isinstance(a, Reordered) and isinstance(b, Reordered):
         a = a.stored
         b = b.stored
     if isinstance(a, Pure | Purified) and isinstance(b, Pure | Purified):
-        return _distance_of_kets(a, b)
+        return _distance_of_kets(a, b, visible_share)
     if not (isinstance(a, Chain) and isinstance(b, Chain)):
         eigenvalues = np.linalg.eigvalsh(a.matrix() - b.matrix())
         return float(np.abs(eigenvalues).sum())
@@ -53,9 +56,9 @@ def distance(a: Representation, b: Representation) -> float:
     return local_size(difference(first, second), first, chain_weights(sizes, 1 / _WEIGHT))
 
 
-def _distance_of_kets(a: Pure | Purified, b: Pure | Purified) -> float:
-    """Return the largest trace distance on two neighbours, or that of all sites over √sites."""
-    sizes = [2 * _norm_of_difference(a.ket, b.ket) / len(a.dims) ** 0.5]
+def _distance_of_kets(a: Pure | Purified, b: Pure | Purified, visible_share: float) -> float:
+    """Return the largest trace distance on two neighbours, or the share of the norm per site."""
+    sizes = [visible_share * _norm_of_difference(a.ket, b.ket) / len(a.dims) ** 0.5]
     for site in range(len(a.dims) - 1):
         change = _pair_matrix(a, site) - _pair_matrix(b, site)
         sizes.append(float(np.abs(np.linalg.eigvalsh(change)).sum()))

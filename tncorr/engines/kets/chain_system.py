@@ -70,12 +70,14 @@ class KetChain:
 
         charges = self.cells.conserved_charges(cells)
         if charges is not None and _charge_variance(merged, charges[held.start :]) < 0.01:
-            parts = _sectors(merged, charges[held.start : held.stop], truncation)
+            parts = ChargedMps.sectors_of(merged, charges[held.start : held.stop], truncation)
             *others, largest = sorted(parts, key=lambda part: part.norm)
             other_norm = math.hypot(*(part.norm for part in others))
             if other_norm <= truncation.cutoff:
                 return _normalised(largest).restricted(window), other_norm
-        (ket,) = _sectors(merged, self.cells.no_charges()[held.start : held.stop], truncation)
+        (ket,) = ChargedMps.sectors_of(
+            merged, self.cells.no_charges()[held.start : held.stop], truncation
+        )
         return _normalised(ket).restricted(window), 0.0
 
     def as_state(self, ket: PureMps) -> Representation:
@@ -83,15 +85,6 @@ class KetChain:
 
     def report(self, time: float, bond: int) -> None:
         self.problem.progress.report("evolving kets", time, self.problem.duration, bond)
-
-
-def _sectors(
-    tensors: list[Array], charges: list[Array], truncation: Truncation
-) -> list[ChargedMps]:
-    """Split a ket of right isometries by its total charge."""
-    bonds = len(tensors) + 1
-    ket = ChargedMps(tensors, [np.ones(1)] * bonds, [np.zeros(1, dtype=int)] * bonds, charges)
-    return ket.sectors(truncation)
 
 
 def _normalised(ket: ChargedMps) -> ChargedMps:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic
 
 from tncorr.engines.kets.space import K, KetSpace
-from tncorr.physics.terms import Term, Terms
+from tncorr.physics.terms import Terms, without_phase
 
 _STORED_BYTES = 2**27
 _FEWEST_STORED = 8
@@ -65,9 +65,7 @@ class Histories(Generic[K]):
         """
         if not any(term.blocks for term in operator):
             return sum((term.coefficient for term in operator), 0j), parent
-        leading = operator[0].coefficient
-        phase = leading / abs(leading)
-        plain = tuple(Term(term.coefficient * phase.conjugate(), term.blocks) for term in operator)
+        phase, plain = without_phase(operator)
         new = History(len(self._known), parent, operator=plain)
         return phase, self._known.setdefault((parent, plain), new)
 

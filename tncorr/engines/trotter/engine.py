@@ -65,7 +65,7 @@ class TrotterEngine:
         self._reordering, self._steady, self._polarisation = shared
         self._errors = TruncationErrors(system, settings)
         self._propagator = Propagator(system, settings, progress, shared.polarisation)
-        self._overlaps = Overlaps(system, settings.weight)
+        self._overlaps = Overlaps(system, settings.weight, settings.truncation.cutoff)
 
     def identity(self, accuracy_factor: float = 1.0) -> Vector:
         automatic = self._settings.automatic_cutoff
@@ -155,7 +155,9 @@ class TrotterEngine:
         for vector in (state, most_truncated):
             lengths = self._polarisation.met_by(vector, time)
             self.diagnostics |= self._errors.when_read(vector, time, lengths)
-        return self._overlaps(observables, self._reordering.insertions(insertions), time, state)
+        values = self._overlaps(observables, self._reordering.insertions(insertions), time, state)
+        self.diagnostics |= self._overlaps.ket_sums.diagnostics
+        return values
 
     def map_ancilla(
         self, vector: Vector, sources: Sequence[Source], index: int, matrix: Array
@@ -172,7 +174,9 @@ class TrotterEngine:
         system = self._system
         # Any duration but zero gives a window of all sites.
         mixed = vectorized_state(system, self._settings, system.everywhere, 1.0, duration=1.0)
-        (root,) = self.propagate(replace(mixed, untouched=False), 0.0, [beta / 2])
+        # Both factors of ρ carry the error. Neither has a trace to keep.
+        start = replace(mixed, untouched=False, cutoff_share=0.5)
+        (root,) = self.propagate(start, 0.0, [beta / 2])
         root.mps.cover(0, len(system.dims))
         tensors = [from_components(tensor, 1) for tensor in root.mps.tensors]
         return self._reordering.for_user(Purified(PureMps.from_tensors(tensors)))

@@ -11,7 +11,7 @@ from tncorr.engines.trotter.vector import Vector
 from tncorr.network import light_cone
 from tncorr.network.mps import Mps
 from tncorr.network.steps.tebd import Bounds
-from tncorr.states.representations import Product, Pure, identity_components
+from tncorr.states.representations import Product, Pure, Purified, identity_components
 
 
 def visible_sites(
@@ -53,7 +53,7 @@ def local_state(
 ) -> Vector:
     """Return the state on some sites, in the cheapest form that serves local insertions."""
     density = system.density
-    if isinstance(density, Pure) and not duration:
+    if isinstance(density, Pure | Purified) and not duration:
         # A ket that is only read need not be squared.
         ket, discarded = density.ket.truncated(settings.truncation.cutoff, sites)
         placeholder = Mps.product(identity_components(system.dims), 0)

@@ -13,6 +13,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Insertion
+from tncorr.engines.trotter.ket_sums import KetSums, is_long_sum
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import mpo
@@ -25,7 +26,8 @@ from tncorr.physics.superoperators import Superoperator
 class Overlaps:
     """The overlaps of one run, whose observables are read with one `weight`."""
 
-    def __init__(self, system: ChainSystem, weight: float) -> None:
+    def __init__(self, system: ChainSystem, weight: float, cutoff: float) -> None:
+        self.ket_sums = KetSums(system, cutoff, weight)
         self._system = system
         self._weight = weight
         self._static_mpos: dict[Superoperator, Mpo] = {}
@@ -47,6 +49,11 @@ class Overlaps:
         support = range(min(mps.first for mps in chains), max(mps.stop for mps in chains))
         nonzero = [k for k, insertion in enumerate(insertions) if _can_act(insertion, support)]
         values = np.zeros((len(observables), len(insertions)))
+        if state.ket is not None:
+            sums = {k: c for k, c in enumerate(insertions) if c and is_long_sum(c)}
+            nonzero = [k for k in nonzero if k not in sums]
+            if sums:
+                values[:, list(sums)] = self.ket_sums(chains, list(sums.values()))
         if nonzero:
             chosen = [insertions[k] for k in nonzero]
             environments = self._environments(chosen, time, state, site, support)

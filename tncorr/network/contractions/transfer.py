@@ -34,6 +34,14 @@ def step(environment: Array, top: Array, core: Array, bottom: Array) -> Array:
     return attach_top(opened, top)
 
 
+def purified_step(environment: Array, top: Array, core: Array, bottom: Array) -> Array:
+    """Take a `step` where the core's site may be followed by an ancilla, which is summed over."""
+    tops = top.reshape(len(top), core.shape[1], -1, top.shape[2])
+    bottoms = bottom.reshape(len(bottom), core.shape[2], -1, bottom.shape[2])
+    levels = range(tops.shape[2])
+    return np.asarray(sum(step(environment, tops[:, :, k], core, bottoms[:, :, k]) for k in levels))
+
+
 def plain_step(environment: Array, top: Array, bottom: Array) -> Array:
     """Carry an environment across a site that has no operator. Its middle bond has dimension 1."""
     return attach_top(attach_bottom(environment, bottom), top)

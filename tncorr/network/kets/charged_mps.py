@@ -34,6 +34,15 @@ class ChargedMps:
     """The sum of the relative weights that truncation has dropped."""
     capped: bool = False
 
+    @classmethod
+    def sectors_of(
+        cls, isometries: list[Array], site_charges: Sequence[Array], truncation: Truncation
+    ) -> list["ChargedMps"]:
+        """Split a ket of a whole chain, given as right isometries, by its total charge."""
+        bonds = len(isometries) + 1
+        ket = cls(isometries, [np.ones(1)] * bonds, [np.zeros(1, dtype=int)] * bonds, site_charges)
+        return ket._sectors(truncation)
+
     @property
     def bond(self) -> int:
         return max(map(len, self.schmidt))
@@ -95,9 +104,9 @@ class ChargedMps:
             # The axes become (both left bonds, out, both right bonds).
             product = np.tensordot(core, tensors[site], (2, 1)).transpose(0, 3, 1, 2, 4)
             tensors[site] = product.reshape(len(core) * len(tensors[site]), core.shape[1], -1)
-        return replace(self, tensors=tensors).sectors(truncation, operator.stop)
+        return replace(self, tensors=tensors)._sectors(truncation, operator.stop)
 
-    def sectors(self, truncation: Truncation, isometric_from: int = 0) -> list["ChargedMps"]:
+    def _sectors(self, truncation: Truncation, isometric_from: int = 0) -> list["ChargedMps"]:
         """Split a ket whose inner bonds have no charges yet into parts of one total charge each.
 
         Only the outer bonds' data are read. The tensors from `isometric_from` on must be right
