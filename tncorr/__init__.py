@@ -14,6 +14,7 @@ from tncorr.physics.filters import Boxcar, Kernel, LowPass
 from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, fermion, number
 from tncorr.physics.operators import Operator, modulated, op
+from tncorr.physics.rates import dissipators_from_rates
 from tncorr.records.estimation.estimate import estimate
 from tncorr.records.estimation.measured import Measured
 from tncorr.records.estimation.spectra import estimate_spectrum
@@ -67,6 +68,7 @@ __all__ = [
     "create",
     "cumulants",
     "destroy",
+    "dissipators_from_rates",
     "emission_spectrum",
     "estimate",
     "estimate_spectrum",

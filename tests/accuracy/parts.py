@@ -1,7 +1,8 @@
 """Which case each seed stands for.
 
-The search has five parts, each with its own sequence of seeds. The combined sequence takes its
+The search has six parts, each with its own sequence of seeds. The combined sequence takes its
 cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites.
+The ground states are not in it, and are asked for by `--part ground`.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import chain_quantities as asked
 import commuting_families as commuting
 import families
+import ground_families as ground
 import numpy as np
 import quantities
 import sector_families as sectors
@@ -46,6 +48,7 @@ LONG = (20, 20, 30, 30, 40, 60, 100, 200)
 SIGNALS = (asked.mean, asked.pair, asked.operators)
 DYNAMICS = (*SIGNALS, *SIGNALS, asked.evolved_state)
 ODD = (asked.green_function, asked.emission)
+GROUND = (ground.ground_means, ground.ground_correlation)
 NOISE = (asked.spectrum, asked.cumulant_rates)
 
 CHAIN_PARTS = {
@@ -88,6 +91,10 @@ CHAIN_PARTS = {
         Family(
             stationary.quantum_dots, (8,), (*ODD, asked.steady_state, asked.cumulant_rates), LOOSEST
         ),
+    ],
+    "ground": [
+        Family(ground.free_ground, (20, 20, 30, 40, 60), GROUND, LOOSE),
+        Family(ground.interacting_ground, (6, 8, 9, 10), GROUND),
     ],
 }
 PARTS = ["short", *CHAIN_PARTS]

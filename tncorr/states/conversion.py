@@ -1,4 +1,4 @@
-"""States from other tools: quimb networks, arrays and QuTiP objects."""
+"""States from other tools: quimb networks, TeNPy's MPS, arrays and QuTiP objects."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from tncorr.states import validity
 from tncorr.states.quimb_bridge import is_quimb_network, quimb_tensors
 from tncorr.states.representations import Chain, Dense, Pure, Representation, identity_components
 from tncorr.states.state import Deferred, State
+from tncorr.states.tenpy_bridge import is_tenpy_mps, tenpy_tensors
 
 _CHECKED_AT_ONCE = 1024
 """The positivity of an MPO is checked in full up to this dimension, and on neighbours beyond."""
@@ -33,6 +34,8 @@ def as_state(value: Any, dims: Sequence[int] | None, name: str = "state") -> Sta
         state = value
     elif is_quimb_network(value):
         state = _from_network(value, name)
+    elif is_tenpy_mps(value):
+        state = _from_ket_tensors(tenpy_tensors(value, name), 0.0, name)
     else:
         state = _from_array(value, dims, name)
     if dims is not None and state.dims != tuple(dims):
@@ -88,16 +91,22 @@ def _qubit_dims(dimension: int, name: str) -> tuple[int, ...]:
     return (2,) * count
 
 
+def _from_ket_tensors(tensors: list[Array], log_scale: float, name: str) -> State:
+    """Convert the MPS of a ket, given the logarithm of a factor on it."""
+    ket = PureMps.from_tensors(tensors)
+    dims = tuple(ket.dims)
+    norm = capped_exp(ket.log_norm + log_scale)
+    return _with_defect(dims, Pure(ket), validity.require_unit(norm, name, "norm", len(dims)))
+
+
 def _from_network(network: Any, name: str) -> State:
     """Convert a quimb MPS or MPO."""
     tensors, log_scale = quimb_tensors(network, name)
-    dims = tuple(tensor.shape[1] for tensor in tensors)
     is_ket = tensors[0].ndim == 3
     if is_ket:
-        ket = PureMps.from_tensors(tensors)
-        norm = capped_exp(ket.log_norm + log_scale)
-        return _with_defect(dims, Pure(ket), validity.require_unit(norm, name, "norm", len(dims)))
+        return _from_ket_tensors(tensors, log_scale, name)
 
+    dims = tuple(tensor.shape[1] for tensor in tensors)
     vector, defect = _hermitian_part(tensors, dims, name)
     vector.log_scale += log_scale
     sign, _ = vector.log_trace()

@@ -125,7 +125,9 @@ def _diagonalises(dims: list[int], method: Method | None) -> bool:
 
 def _assumptions(level: LowestLevel) -> list[str]:
     if level.degenerate_within is not None:
-        return ["The ground state is degenerate, and the error assumes that any such state will do."]
+        return [
+            "The ground state is degenerate, and the error assumes that any such state will do."
+        ]
     return []
 
 
@@ -138,4 +140,6 @@ def _advice(level: LowestLevel, method: Method | None) -> str:
         return "rounding limits it: loosen rtol"
     if largest == "truncation" and isinstance(method, Trotter) and method.cutoff is not None:
         return "lower the cutoff, or leave it at None"
-    return "the sweeps have not separated it from the levels just above: loosen rtol, or use Exact()"
+    return (
+        "the sweeps have not separated it from the levels just above: loosen rtol, or use Exact()"
+    )
