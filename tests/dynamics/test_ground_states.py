@@ -157,3 +157,25 @@ def test_a_filled_top_level_warns():
 def test_a_drive_is_refused():
     with pytest.raises(ValueError, match="depend on time"):
         tc.ground_state(tc.Model(1, hamiltonian=tc.modulated(X(0), np.cos)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dimerisation", "disorder"), [(0, 0), (0.1, 0), (0, 0.5)])
+def test_the_error_holds_for_a_correlator_on_a_long_chain(dimerisation, disorder, n=36, site=18):
+    """The later operator is evolved exactly, so all that errs is the state."""
+    upper = np.diag(0.5 + dimerisation * (-1) ** np.arange(n - 1), 1)
+    hopping = upper + upper.T + np.diag(disorder * np.random.default_rng(0).uniform(-1, 1, n))
+    bonds = np.argwhere(hopping).tolist()
+    hamiltonian = sum(float(hopping[i, j]) * fermion(i).dag() * fermion(j) for i, j in bonds)
+    state = tc.ground_state(tc.Model(n, hamiltonian=hamiltonian))
+    levels, modes = np.linalg.eigh(hopping)
+    filled = (modes * (levels < 0)) @ modes.T
+    here = np.eye(n)[site]
+    for time in (1, 3, 8):
+        row = (modes[site] * np.exp(-1j * levels * time)) @ modes.T
+        later = sum(complex(amplitude) * fermion(k) for k, amplitude in enumerate(row))
+        found = tc.expect(later.dag() * later * Z(site), state)
+        mean = row.conj() @ filled @ row
+        exchange = (row.conj() @ filled @ here) * (row @ (here - filled @ here))
+        expected = mean * (1 - 2 * filled[site, site]) - 2 * exchange
+        assert 2 * abs(found - expected) <= state.error

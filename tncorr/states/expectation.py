@@ -52,6 +52,7 @@ def expect(
     """
     checked = as_state(state, None if dims is None else checks.local_dimensions(dims, "dims"))
     is_list = _is_list(operator)
+    named: dict[str, Any]
     if isinstance(operator, Iterable) and is_list:
         named = {f"operator[{index}]": entry for index, entry in enumerate(operator)}
     else:

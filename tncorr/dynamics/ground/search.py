@@ -33,6 +33,12 @@ _LOOSEST_CUTOFF = 1e-4
 _TIGHTEST_CUTOFF = 1e-14
 _TRUNCATION_SHARE = 0.5
 """Truncation aims at this part of the tolerance."""
+_SWEEP_SHARE = 0.8
+"""With the changes yet to come it may take this part. The rest is left for mixing."""
+_HOPELESS_SHARE = 0.7
+"""If truncation alone takes more, sweeps only go on until they change less than it does."""
+_BIAS_SHARE = 0.125
+"""Truncation favours one of two close levels. That aims at this part."""
 _KRYLOV_SIZE = 6
 _LARGEST_KRYLOV_SIZE = 40
 _MOST_SWEEPS = 40
@@ -94,10 +100,11 @@ class GroundSearch:
             bias = 2 * candidate.energy_error / max(levels.splitting, resolution)
             room = self._rtol - candidate.errors.total
             is_final = not self._can_tighten(candidate) and mixing <= max(bias, self._rtol)
-            if mixing + bias <= room or is_final or (room < 0 and mixing + bias < -room):
+            # If the tolerance is missed anyway, mixing matters only if it exceeds the miss.
+            if mixing + bias <= abs(room) or is_final:
                 break
-            if bias > self._rtol / 8:
-                self._cutoff *= math.sqrt(self._rtol / 8 / bias)
+            if bias > _BIAS_SHARE * self._rtol:
+                self._cutoff *= math.sqrt(_BIAS_SHARE * self._rtol / bias)
             tensors = kets.superposition(candidate.last.tensors, levels.second, levels.amplitudes)
         return self._level(candidate, mixing + bias, None)
 
@@ -139,9 +146,8 @@ class GroundSearch:
             truncation = _truncation_error(last.dropped)
             errors = ErrorTerms(truncation=truncation, tail=2 * remaining, rounding=rounding)
             previous_change = change
-            # Beyond the second of these, further sweeps cannot rescue the tolerance.
-            allowed = 0.8 * self._rtol - truncation
-            if truncation + rounding > 0.7 * self._rtol:
+            allowed = _SWEEP_SHARE * self._rtol - truncation
+            if truncation + rounding > _HOPELESS_SHARE * self._rtol:
                 allowed = truncation + 2 * rounding
             if is_final and errors.tail <= allowed:
                 break
