@@ -2,6 +2,7 @@
 
 from tncorr.common.alerts import BosonCutWarning, ConvergenceWarning
 from tncorr.common.version import __version__
+from tncorr.dynamics.correlated_decay import dissipators_from_rates
 from tncorr.dynamics.evolution import evolve, thermal_state
 from tncorr.dynamics.ground.ground_state import ground_state
 from tncorr.dynamics.steady import steady_state
@@ -14,7 +15,6 @@ from tncorr.physics.filters import Boxcar, Kernel, LowPass
 from tncorr.physics.model import Model
 from tncorr.physics.named import Sm, Sp, Sx, Sy, Sz, X, Y, Z, create, destroy, fermion, number
 from tncorr.physics.operators import Operator, modulated, op
-from tncorr.physics.rates import dissipators_from_rates
 from tncorr.records.estimation.estimate import estimate
 from tncorr.records.estimation.measured import Measured
 from tncorr.records.estimation.spectra import estimate_spectrum

@@ -161,8 +161,10 @@ def test_a_drive_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dimerisation", "disorder"), [(0, 0), (0.1, 0), (0, 0.5)])
-def test_the_error_holds_for_a_correlator_on_a_long_chain(dimerisation, disorder, n=36, site=18):
+def test_the_error_holds_for_a_correlator_on_a_long_chain(dimerisation, disorder):
     """The later operator is evolved exactly, so all that errs is the state."""
+    n = 36
+    site = 18
     upper = np.diag(0.5 + dimerisation * (-1) ** np.arange(n - 1), 1)
     hopping = upper + upper.T + np.diag(disorder * np.random.default_rng(0).uniform(-1, 1, n))
     bonds = np.argwhere(hopping).tolist()
