@@ -2,6 +2,7 @@
 
 from tncorr.common.alerts import BosonCutWarning, ConvergenceWarning
 from tncorr.common.version import __version__
+from tncorr.dynamics.correlated_decay import dissipators_from_rates
 from tncorr.dynamics.evolution import evolve, thermal_state
 from tncorr.dynamics.ground.ground_state import ground_state
 from tncorr.dynamics.steady import steady_state
@@ -67,6 +68,7 @@ __all__ = [
     "create",
     "cumulants",
     "destroy",
+    "dissipators_from_rates",
     "emission_spectrum",
     "estimate",
     "estimate_spectrum",
