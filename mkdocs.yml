@@ -12,6 +12,7 @@ nav:
   - filters.md
   - stationary.md
   - statistics.md
+  - cold.md
   - network.md
   - accuracy.md
   - results.md

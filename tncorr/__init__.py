@@ -25,6 +25,7 @@ from tncorr.signals.correlators.series import short_time_series
 from tncorr.signals.quantum_regression.emission import emission_spectrum
 from tncorr.signals.quantum_regression.operator_correlator import operator_correlator
 from tncorr.signals.spectra.spectrum import spectrum
+from tncorr.signals.spectra.structure_factor import structure_factor
 from tncorr.signals.statistics.counting import count_distribution, waiting_times
 from tncorr.signals.statistics.cumulants import cumulants
 from tncorr.signals.statistics.generating import log_generating_function
@@ -91,6 +92,7 @@ __all__ = [
     "simulate",
     "spectrum",
     "steady_state",
+    "structure_factor",
     "sweep",
     "thermal_state",
     "waiting_times",

@@ -1,6 +1,6 @@
 """Which case each seed stands for.
 
-The search has five parts, each with its own sequence of seeds. The combined sequence takes its
+The search has six parts, each with its own sequence of seeds. The combined sequence takes its
 cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 import quantities
 import sector_families as sectors
 import stationary_families as stationary
+import structure_factors
 import wire_families as wires
 from chain_case import pick
 
@@ -90,10 +91,11 @@ CHAIN_PARTS = {
         ),
     ],
 }
-PARTS = ["short", *CHAIN_PARTS]
+PARTS = ["short", *CHAIN_PARTS, "structure"]
 ROTATION = [
     "short", "long", "short", "medium", "small", "long", "short", "long", "short", "medium",
     "short", "long", "short", "stationary", "small", "long", "short", "medium", "short", "long",
+    "structure", "long",
 ]  # fmt: skip
 
 
@@ -111,6 +113,8 @@ def unit_of(part, seed):
 
 
 def plan(part, seed):
+    if part == "structure":
+        return Plan(*structure_factors.plan(seed))
     return _short_plan(seed) if part == "short" else _chain_plan(part, seed)
 
 

@@ -151,6 +151,14 @@ def emission_spectrum(experiment, state, c, omega, **options):
     return _divided(result, 1 / experiment.unit)
 
 
+def structure_factor(experiment, state, probes, k, omega, broadening, **options):
+    unit = experiment.unit
+    options["broadening"] = broadening * unit
+    result = tc.structure_factor(experiment.model, state, probes, k, omega * unit, **options)
+    signal = experiment.signal_unit(probes) if isinstance(probes[0], str) else 1
+    return _divided(result, signal**2 / unit)
+
+
 def evolve(experiment, state, time, **options):
     return tc.evolve(experiment.model, state, experiment.time(time), **options)
 

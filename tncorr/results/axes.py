@@ -1,6 +1,6 @@
 """The names and coordinates of a result's axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
@@ -73,6 +73,21 @@ def time_axes(times: Sequence[Array], shape: tuple[int, ...], word: str = "t") -
     return Axes(tuple(names), shape, coordinates)
 
 
+def grid_axes(arguments: Mapping[str, Array], shape: tuple[int, ...]) -> Axes:
+    """Return the axes of some arguments that broadcast to `shape`, such as `k` and `omega`.
+
+    An axis is named after the first argument that varies along it alone, and is otherwise numbered.
+    """
+    arrays = {key: _unbroadcast(_padded(array, len(shape))) for key, array in arguments.items()}
+    names: list[str] = []
+    for axis, length in enumerate(shape):
+        alone = tuple(length if other == axis else 1 for other in range(len(shape)))
+        fitting = (key for key, array in arrays.items() if array.shape == alone and length != 1)
+        names.append(next(fitting, f"axis{axis}"))
+    coordinates = {key: _coordinate(key, array, names) for key, array in arrays.items()}
+    return Axes(tuple(names), shape, coordinates)
+
+
 def value_axes(name: str, values: Array) -> Axes:
     """Return the axes of one argument, such as `omega`."""
     names = (name,) if values.ndim == 1 else tuple(f"axis{axis}" for axis in range(values.ndim))
@@ -96,6 +111,15 @@ def _lag_along(alone: tuple[int, ...], times: dict[str, Array]) -> tuple[str, Ar
 def _padded(array: Array, rank: int) -> Array:
     """Add leading axes of length 1, as broadcasting does."""
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def _unbroadcast(array: Array) -> Array:
+    """Shorten to length 1 each axis along which an array is constant, as one of `meshgrid` is."""
+    for axis in range(array.ndim):
+        first = array[(slice(None),) * axis + (slice(1),)]
+        if (array == first).all():
+            array = first
+    return array
 
 
 def _coordinate(key: str, array: Array, names: Sequence[str]) -> Coordinate:

@@ -10,6 +10,8 @@ from tncorr.common.arrays import Array
 from tncorr.common.optional import require
 from tncorr.results.axes import Axes
 
+STRUCTURE_FACTOR = "structure factor"
+"""This quantity is drawn as an intensity."""
 _MOST_TICKS = 12
 _MOST_MARKERS = 15
 _INVISIBLE = 1e-3
@@ -56,7 +58,11 @@ def plot(values: Array, error: Array, axes: Axes, quantity: str, ax: Any, label:
     title = _title(axes, quantity)
     drawn = [_drawn_axis(axes, name) for name in names]
     if len(drawn) == 2:
-        _heat_map(ax, values.squeeze(), drawn[0], drawn[1], title)
+        table = values.squeeze()
+        if names == ["k", "omega"]:
+            table = table.T
+            drawn.reverse()
+        _heat_map(ax, table, drawn[0], drawn[1], title, is_intensity=quantity == STRUCTURE_FACTOR)
         return ax
     horizontal = drawn[0] if drawn else _DrawnAxis("", np.array([""]))
     draw = _bars if names in (["count"], ["order"]) else _curve
@@ -95,7 +101,12 @@ def _curve(ax: Any, values: Array, error: Array, coordinate: Array, label: str |
 
 
 def _heat_map(
-    ax: Any, values: Array, vertical: _DrawnAxis, horizontal: _DrawnAxis, title: str
+    ax: Any,
+    values: Array,
+    vertical: _DrawnAxis,
+    horizontal: _DrawnAxis,
+    title: str,
+    is_intensity: bool,
 ) -> None:
     if np.iscomplexobj(values):
         if np.abs(values.imag).max() <= _INVISIBLE * np.abs(values).max():
@@ -108,14 +119,19 @@ def _heat_map(
     rows = np.argsort(y, kind="stable")
     columns = np.argsort(x, kind="stable")
     ordered = values[rows][:, columns]
-    mesh = ax.pcolormesh(x[columns], y[rows], ordered, shading="nearest", **_colours(values))
-    ax.figure.colorbar(mesh, ax=ax, label=title)
+    colours = _colours(values, is_intensity)
+    mesh = ax.pcolormesh(x[columns], y[rows], ordered, shading="nearest", **colours)
+    # An arrow on the colour bar shows that some values lie below its range.
+    is_clipped = values.min() < mesh.norm.vmin - _INVISIBLE * np.abs(values).max()
+    ax.figure.colorbar(mesh, ax=ax, label=title, extend="min" if is_clipped else "neither")
     ax.set(xlabel=horizontal.label, ylabel=vertical.label)
 
 
-def _colours(values: Array) -> dict[str, Any]:
-    """Choose a colour scale, which is centred on zero if there are negative values."""
+def _colours(values: Array, is_intensity: bool) -> dict[str, Any]:
+    """Choose a colour scale. An intensity starts at zero, and other signed values centre on it."""
     peak = float(np.abs(values).max())
+    if is_intensity:
+        return {"cmap": "magma", "vmin": 0.0, "vmax": peak or 1.0}
     if values.min() < -_INVISIBLE * peak:
         return {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
     return {"cmap": "viridis"}
@@ -156,6 +172,8 @@ def _axis_label(name: str) -> str:
     if word == "t":
         meaning = "time" if len(legs) == 1 else "lag"
         return f"{meaning} ${formula('t')}$"
+    if word == "k":
+        return "wave number $k$"
     if word == "omega":
         symbols = formula(r"\omega")
         return f"angular frequency ${symbols}$"

@@ -63,12 +63,15 @@ def sharp_correlators(
     times: Array,
     stationary: bool,
     centred: bool,
+    *,
+    interpolate: bool = True,
 ) -> Values:
     """Return the correlators of shape (row, combination).
 
     `labels` has the shape (combination, leg) and indexes `insertions`, which end with None.
     `times` has the shape (row, leg), and may be in any order. `centred` subtracts the product of
-    the means, and needs two legs.
+    the means, and needs two legs. Dense times are read off polynomials, unless the caller has
+    chosen its own nodes and turns `interpolate` off.
     """
     order = time_order(times, rounding(times))
     ascending = np.maximum.accumulate(np.take_along_axis(times, order, axis=1), axis=1)
@@ -83,7 +86,8 @@ def sharp_correlators(
         else:
             evaluate = partial(at_gaps, engine, insertions, batch_labels, centred)
             gaps = _gaps(batch_times, stationary)
-            found, interpolation = _interpolated(engine, evaluate, gaps, times.shape[1] - 1)
+            last_interpolated = times.shape[1] - 1 if interpolate else -1
+            found, interpolation = _interpolated(engine, evaluate, gaps, last_interpolated)
             diagnostics |= interpolation
         first = 0
         for rows, _, columns in batch:

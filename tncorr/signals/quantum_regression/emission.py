@@ -86,7 +86,7 @@ def emission_spectrum(
     if 0 in axes.shape:
         return empty_result(description, axes)
 
-    emitters = _with_parity(operators, parity)
+    emitters = with_parity(operators, parity)
     insertions = [part.insertion for terms in emitters for part in real_parts(dims, terms, ())]
     measurement.watched = insertions
     outcome = measurement.converge(partial(_estimate, insertions, frequencies.ravel()), settings)
@@ -97,7 +97,7 @@ def emission_spectrum(
     return result_of(outcome, scales * outcome.estimate.time_unit, description, axes, stats)
 
 
-def _with_parity(operators: OperatorArgument, parity: Terms) -> list[Terms]:
+def with_parity(operators: OperatorArgument, parity: Terms) -> list[Terms]:
     """Replace each operator's odd part c by Pc, since then ⟨c†(τ) c(0)⟩ = tr[c†P Φ(Pcρ)].
 
     An even and an odd part are uncorrelated, because a state of fermions commutes with P.

@@ -60,7 +60,10 @@ class _SideFactor(NamedTuple):
 
 
 class Regression:
-    """This evaluates one request. `parity` is P, or () if odd operators evolve like even ones."""
+    """This evaluates one request. `parity` is P, or () if odd operators evolve like even ones.
+
+    `interpolate` is as in `sharp_correlators`.
+    """
 
     def __init__(
         self,
@@ -68,12 +71,15 @@ class Regression:
         operators: list[OperatorArgument],
         parity: Terms,
         request: Request,
+        *,
+        interpolate: bool = True,
     ) -> None:
         _require_rise_and_fall(request.times)
         self._dims = dims
         self._operators = operators
         self._parity = parity
         self._request = request
+        self._interpolate = interpolate
 
         self._choices = list(product(*(range(len(each.parts)) for each in operators)))
         chosen_parts = list(product(*(each.parts for each in operators)))
@@ -163,7 +169,13 @@ class Regression:
         own_times = times[:, [multiplication.leg for multiplication in multiplications]]
         insertions = [*self._insertions, None]
         traces, diagnostics = sharp_correlators(
-            engine, insertions, labels[needed], own_times, self._request.stationary, False
+            engine,
+            insertions,
+            labels[needed],
+            own_times,
+            self._request.stationary,
+            centred=False,
+            interpolate=self._interpolate,
         )
         return traces @ weights[needed], diagnostics
 
