@@ -92,6 +92,7 @@ def test_the_spectral_function_of_lossy_fermions_in_any_unit(broadening, unit):
 
 
 def test_a_hot_free_chain_beyond_the_exact_engine():
+    """Each fermion is a long string, which truncation must not weight down."""
     n = 24
     model, generator = hopping(n)
     request = model, tc.maximally_mixed(n), creators(n), K[:, None], OMEGA
@@ -118,7 +119,7 @@ def test_an_operator_that_oscillates_faster_than_any_site():
 
 
 def test_a_tiny_broadening_stops_once_the_correlator_has_decayed():
-    model, generator = hopping(3, loss=0.4)
+    model, generator = hopping(3, loss=1.5)
     result = tc.structure_factor(model, empty(3), creators(3), K[:, None], OMEGA, broadening=1e-6)
     assert_within_error(result, added_particle(generator, 1e-6))
     assert result.stats["lag_reached"] < 1e3

@@ -9,6 +9,7 @@ Truncating with non-identity components weighted down is reweighted TEBD (arXiv:
 import math
 from dataclasses import dataclass, replace
 
+from tncorr.engines.errors import NEAR_SITES
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Target
 from tncorr.engines.trotter import constants
@@ -84,7 +85,7 @@ def run_settings(
     if cutoff is None:
         usual_step = step if method.dt is None else constants.LONGEST_SCALED_STEP
         cutoff = _cutoff(target.accuracy, system.rate * duration / usual_step, system)
-        if target.weighted and not system.makes_strings:
+        if target.weighted and not (system.makes_strings or _reads_strings(system)):
             weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
     truncation = Truncation(cutoff, method.max_bond, graded=method.cutoff is None)
 
@@ -166,6 +167,12 @@ def _rougher(truncation: Truncation) -> Truncation:
     cutoff = min(truncation.cutoff * REFERENCE_LOOSENESS, max(truncation.cutoff, 0.1))
     # Where the main run is capped, its reference must be capped harder to show the error.
     return Truncation(cutoff, max(1, truncation.max_bond * 3 // 4), truncation.graded)
+
+
+def _reads_strings(system: ChainSystem) -> bool:
+    """Tell whether an insertion is a long string, such as a fermion, that weights would hide."""
+    channels = (channel for insertion in system.watched for channel in insertion.channels)
+    return any(len(term.sites) > NEAR_SITES for channel in channels for term in channel.a)
 
 
 def _weight(strongest: float, cone: float) -> float:
