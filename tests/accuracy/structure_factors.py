@@ -6,7 +6,7 @@ import numpy as np
 import units
 from chain_case import pick
 from questions import Question, asking
-from scipy import linalg
+from scipy import linalg, sparse
 
 
 def _operator_probes(case, rng):
@@ -37,7 +37,7 @@ def _odd_jumps(truth):
 def _windowed(case, source, readings, odd, omega, broadening):
     """The transforms, as the solution of one differential equation for the state and for them."""
     truth, size = case.truth, len(source)
-    flipped = 2 * _odd_jumps(truth) if odd else 0 * dense.identity_like(source[:, None])
+    flipped = 2 * _odd_jumps(truth) if odd else sparse.csr_array((size, size))
 
     def slope(time, both):
         vector = both[:size]
