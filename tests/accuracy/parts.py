@@ -18,6 +18,7 @@ import numpy as np
 import quantities
 import sector_families as sectors
 import stationary_families as stationary
+import structure_factors
 import wire_families as wires
 from chain_case import pick
 
@@ -97,10 +98,11 @@ CHAIN_PARTS = {
         Family(ground.interacting_ground, (6, 8, 9, 10), GROUND),
     ],
 }
-PARTS = ["short", *CHAIN_PARTS]
+PARTS = ["short", *CHAIN_PARTS, "structure"]
 ROTATION = [
     "short", "long", "short", "medium", "small", "long", "short", "long", "short", "medium",
     "short", "long", "short", "stationary", "small", "long", "short", "medium", "short", "long",
+    "structure", "long",
 ]  # fmt: skip
 
 
@@ -118,6 +120,8 @@ def unit_of(part, seed):
 
 
 def plan(part, seed):
+    if part == "structure":
+        return Plan(*structure_factors.plan(seed))
     return _short_plan(seed) if part == "short" else _chain_plan(part, seed)
 
 
