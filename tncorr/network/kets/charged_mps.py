@@ -15,7 +15,8 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.network.contractions import transfer
-from tncorr.network.kets.blocks import singular_vectors
+from tncorr.network.kets import blocks
+from tncorr.network.kets.blocks import ChargedMatrix
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import Truncation
 from tncorr.network.split import NOISE
@@ -75,20 +76,18 @@ class ChargedMps:
         for site, gate in gates:
             left, first_size, middle = tensors[site].shape
             _, second_size, right = tensors[site + 1].shape
-            pair = tensors[site].reshape(-1, middle) @ tensors[site + 1].reshape(middle, -1)
-            theta = gate @ pair.reshape(left, -1, right)
-            weighted = schmidt[site][:, None, None] * theta
-            split = singular_vectors(
-                weighted.reshape(pair.shape),
-                _row_charges(charges[site], self.site_charges[site]),
-                _column_charges(self.site_charges[site + 1], charges[site + 2]),
-                truncation.cutoff,
-                truncation.max_bond,
+            rows = _row_charges(charges[site], self.site_charges[site])
+            columns = _column_charges(self.site_charges[site + 1], charges[site + 2])
+            pair = blocks.block_product(
+                ChargedMatrix(tensors[site].reshape(-1, middle), rows, charges[site + 1]),
+                ChargedMatrix(tensors[site + 1].reshape(middle, -1), charges[site + 1], columns),
             )
+            theta = (gate @ pair.reshape(left, -1, right)).reshape(pair.shape)
+            weights = schmidt[site].repeat(first_size)
+            split = blocks.split(ChargedMatrix(theta, rows, columns), truncation, weights)
             norm = math.sqrt(split.values @ split.values)
-            first = theta.reshape(pair.shape) @ (split.vectors / norm)
-            tensors[site] = first.reshape(left, first_size, -1)
-            tensors[site + 1] = split.vectors.conj().T.reshape(-1, second_size, right)
+            tensors[site] = split.left.reshape(left, first_size, -1) * (1 / norm)
+            tensors[site + 1] = split.right.reshape(-1, second_size, right)
             schmidt[site + 1] = split.values / norm
             charges[site + 1] = split.charges
             discarded += split.dropped
@@ -143,11 +142,9 @@ class ChargedMps:
         for site in range(len(tensors) - 1):
             matrix = tensors[site].reshape(-1, tensors[site].shape[2])
             rows = _row_charges(charges[site], self.site_charges[site])
-            split = singular_vectors(
-                matrix.conj().T, None, rows, truncation.cutoff, truncation.max_bond
-            )
-            tensors[site] = split.vectors.reshape(*tensors[site].shape[:2], -1)
-            tensors[site + 1] = np.tensordot(split.vectors.conj().T @ matrix, tensors[site + 1], 1)
+            split = blocks.split(ChargedMatrix(matrix.T, None, rows), truncation)
+            tensors[site] = split.right.T.reshape(*tensors[site].shape[:2], -1)
+            tensors[site + 1] = np.tensordot(split.left.T, tensors[site + 1], 1)
             charges[site + 1] = split.charges
             discarded += split.dropped
             capped |= split.capped
@@ -164,11 +161,9 @@ class ChargedMps:
         for site in reversed(range(1, len(tensors))):
             matrix = tensors[site].reshape(len(tensors[site]), -1)
             columns = _column_charges(self.site_charges[site], charges[site + 1])
-            split = singular_vectors(
-                matrix, charges[site], columns, truncation.cutoff, truncation.max_bond
-            )
-            tensors[site] = split.vectors.conj().T.reshape(-1, *tensors[site].shape[1:])
-            tensors[site - 1] = tensors[site - 1] @ (matrix @ split.vectors)
+            split = blocks.split(ChargedMatrix(matrix, charges[site], columns), truncation)
+            tensors[site] = split.right.reshape(-1, *tensors[site].shape[1:])
+            tensors[site - 1] = tensors[site - 1] @ split.left
             schmidt[site] = split.values / np.linalg.norm(split.values)
             charges[site] = split.charges
             discarded += split.dropped
