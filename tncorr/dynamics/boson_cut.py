@@ -14,7 +14,7 @@ from tncorr.common.arrays import Array
 from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
 from tncorr.engines.choice import make_solver
-from tncorr.engines.protocol import Engine, Problem, Solver, Target, V
+from tncorr.engines.protocol import Engine, Excursions, Problem, Solver, Target, V
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Monomial, Operator, monomials, op
 from tncorr.physics.superoperators import Superoperator, norm_bound, one_sided
@@ -40,7 +40,7 @@ def watch_state(model: Model, state: State, duration: float | None) -> None:
     lindbladian = compiled(model).lindbladian
     problem = Problem(lindbladian, timeline(model, 0, stop), state._density, stop, Progress(False))
     with one_blas_thread():
-        solver = make_solver(problem, None, FILLED)
+        solver = make_solver(problem._replace(excursions=Excursions()), None, FILLED)
         warn_if_filled(model, solver, [len(model.dims) // 2], duration)
 
 

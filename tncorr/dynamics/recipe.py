@@ -14,7 +14,7 @@ from tncorr.common.blas import one_blas_thread
 from tncorr.common.progress import Progress
 from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine
+from tncorr.engines.protocol import AnyEngine, Excursions, Problem, V, WholeStateEngine
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 from tncorr.states.distance import distance
@@ -112,6 +112,7 @@ class Recipe:
                 self.duration,
                 bar,
                 infinite_time=self.infinite_time,
+                excursions=Excursions(),
             )
             solver = make_solver(problem, self.method, tolerance.first_accuracy)
             return refine(solver, self.run, tolerance)

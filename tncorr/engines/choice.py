@@ -27,7 +27,7 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
         return ExactSolver(problem)
     is_linear_solve = problem.infinite_time and not problem.generator.driven
     fits = math.isfinite(seconds.assembly)
-    if is_linear_solve and fits and math.prod(dims) <= _STATIONARY_EXACT_DIMENSION:
+    if is_linear_solve and fits and seconds.dimension <= _STATIONARY_EXACT_DIMENSION:
         return ExactSolver(problem)
     trotter = TrotterSolver(problem, Trotter())
     if seconds.assembly + seconds.evolution < trotter.seconds(accuracy):

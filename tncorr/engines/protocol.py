@@ -20,6 +20,7 @@ from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.numerics.power_series import Algebra
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
+from tncorr.physics.terms import Terms
 from tncorr.physics.timeline import Timeline
 from tncorr.states.representations import Representation
 
@@ -53,6 +54,18 @@ class Workload(NamedTuple):
     """The number of times at which the latest leg is read."""
 
 
+class Excursions(NamedTuple):
+    """What the insertions of a trace may do to a ket or a bra, beyond the model's own jumps.
+
+    The latest insertion does not count if it acts from one side only.
+    """
+
+    operators: Sequence[Terms] = ()
+    """An operator that multiplies the state from the right is listed as its adjoint."""
+    most: int = 0
+    """The most insertions of one trace that hold such operators."""
+
+
 class Problem(NamedTuple):
     """A generator and the state that it starts from."""
 
@@ -72,6 +85,8 @@ class Problem(NamedTuple):
     """The insertions that will be read, the most central first; none if the whole state is."""
     workload: Workload | None = None
     """This is None if the work needs more than a ket can do: ancillas, or infinite times."""
+    excursions: Excursions | None = None
+    """With these an engine may keep to the states that the start can reach. None allows anything."""
 
 
 class Planner(Protocol):

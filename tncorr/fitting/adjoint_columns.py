@@ -102,6 +102,8 @@ class AdjointColumns:
         method = self._method
         if self.accuracy >= _SECOND_ORDER_ACCURACY:
             method = method._with_defaults(order=2)
+        # A change of the model or of the state may lead anywhere.
+        measurement.excursions = None
         solver = measurement.solver(Settings(method, Tolerance(0, 1), Progress(False)))
 
         engine_accuracy = self.accuracy

@@ -17,7 +17,7 @@ from tncorr.dynamics.stationarity import distance_from_steady, require_static
 from tncorr.engines.choice import make_solver
 from tncorr.engines.errors import DIFFERENCE_SHARE, VISIBLE_SHARE
 from tncorr.engines.methods import Method, as_method
-from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target, Workload
+from tncorr.engines.protocol import AnyEngine, Excursions, Problem, Solver, Target, Workload
 from tncorr.physics.insertions import signal
 from tncorr.physics.model import Model, compiled, find_detector
 from tncorr.physics.timeline import timeline
@@ -121,6 +121,8 @@ class Measurement:
         """If this is set, values far below the insertions' norms must keep their digits."""
         self.workload: Workload | None = None
         """A quantity that needs only the five core methods sets this, so that kets may serve."""
+        self.excursions = Excursions() if names else None
+        """A quantity that inserts anything but its detectors must say what, or set None."""
 
     def converge(self, compute: Callable[[AnyEngine], E], settings: Settings) -> Outcome[E]:
         """Refine `compute` to the tolerance, counting the error that the state came with.
@@ -155,6 +157,7 @@ class Measurement:
             stationary=self._stationary,
             watched=self.watched,
             workload=self.workload,
+            excursions=self.excursions,
         )
         return make_solver(problem, settings.method, settings.tolerance.first_accuracy)
 

@@ -11,7 +11,7 @@ from tncorr.common.arrays import Array
 from tncorr.network.basis import chain_weights
 from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mps import Mps, difference
-from tncorr.states.representations import Chain, Reordered, Representation
+from tncorr.states.representations import Chain, Confined, Reordered, Representation
 
 _WEIGHT = 0.6
 """This weight of each non-identity component lies between those of states and of observables."""
@@ -38,6 +38,8 @@ def distance(a: Representation, b: Representation) -> float:
     if isinstance(a, Reordered) and isinstance(b, Reordered):
         a = a.stored
         b = b.stored
+    if isinstance(a, Confined) and isinstance(b, Confined) and np.array_equal(a.levels, b.levels):
+        return float(np.abs(np.linalg.eigvalsh(a.array - b.array)).sum())
     if not (isinstance(a, Chain) and isinstance(b, Chain)):
         eigenvalues = np.linalg.eigvalsh(a.matrix() - b.matrix())
         return float(np.abs(eigenvalues).sum())

@@ -17,7 +17,7 @@ from tncorr.physics.hermiticity import non_hermitian_sites
 from tncorr.physics.operators import Operator, as_operator
 from tncorr.physics.terms import relabelled, resolve
 from tncorr.states.conversion import as_state
-from tncorr.states.representations import Pure, Reordered
+from tncorr.states.representations import Confined, Pure, Reordered
 
 
 def expect(
@@ -52,6 +52,8 @@ def expect(
     observable = terms_mpo(terms, stored_dims, sites.start, sites.stop)
     if isinstance(density, Pure):
         value = _mean_in_ket(observable, density.ket)
+    elif isinstance(density, Confined):
+        value = density.mean(terms)
     else:
         value = _mean_in_mixed_state(observable, density.chain(sites, LOSSLESS))
     is_hermitian = non_hermitian_sites(terms) is None

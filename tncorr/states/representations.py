@@ -14,13 +14,16 @@ from functools import cached_property, reduce
 import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array, kron
+from tncorr.common.resources import require_memory
 from tncorr.network.basis import from_components, identity_vector, to_components
 from tncorr.network.contractions.tensors import interleaved_axes, merge_sites
 from tncorr.network.mps import UNLIMITED_BOND, Mps, Truncation
 from tncorr.network.ordering import in_site_order
 from tncorr.network.pure import PureMps
 from tncorr.network.split import truncate
-from tncorr.physics.terms import ascending
+from tncorr.physics.sectors.basis import packing_of, suffixes
+from tncorr.physics.sectors.moves import Moves
+from tncorr.physics.terms import Terms, ascending
 
 _SMALL_ENTRY = 1e-4
 """Components are sums and differences of entries, in which a smaller entry loses digits."""
@@ -145,13 +148,65 @@ class Reordered:
         return vector.restricted(sites.start, sites.stop)
 
 
-Representation = Product | Chain | Pure | Dense | Reordered
+@dataclass(frozen=True)
+class Confined:
+    """A state that is held as its matrix on the few configurations that it occupies."""
+
+    levels: Array
+    """The shape is (configuration, site)."""
+    array: Array
+    dims: tuple[int, ...]
+
+    def matrix(self) -> Array:
+        places = np.ravel_multi_index(tuple(self.levels.T), self.dims)
+        matrix = np.zeros((math.prod(self.dims),) * 2, dtype=complex)
+        matrix[np.ix_(places, places)] = self.array
+        return matrix
+
+    def mean(self, terms: Terms) -> complex:
+        codes = packing_of(self.dims).codes(self.levels)
+        order = np.argsort(codes)
+        operator = Moves([terms], self.dims).matrix(codes[order], codes[order]).tocoo()
+        return complex(operator.data @ self.array[order[operator.col], order[operator.row]])
+
+    def chain(self, sites: range, truncation: Truncation) -> Mps:
+        """Split off one site after another. The rest is a Hermitian matrix for each bond index."""
+        places, by_site = suffixes(self.levels[:, sites])
+        rest = self._traced_onto(sites, places)[None]
+        tensors = []
+        for site, (levels, following) in zip(sites, by_site, strict=True):
+            dim = self.dims[site]
+            count = following.max() + 1
+            needed = 64 * len(rest) * (dim * int(count)) ** 2
+            require_memory(needed, "this state as a matrix product", "use method=Exact()")
+            opened = np.zeros((len(rest), dim, dim, count, count), dtype=complex)
+            opened[:, levels[:, None], levels, following[:, None], following] = rest
+            rows = to_components(opened.reshape(len(rest), dim**2, -1), 1).reshape(-1, count**2)
+            # Re + Im stores a Hermitian matrix isometrically.
+            basis = truncate(rows.real + rows.imag, 0, UNLIMITED_BOND).basis
+            tensors.append(basis.reshape(len(rest), dim**2, -1))
+            rest = (basis.T @ rows).reshape(-1, count, count)
+        tensors[-1] = tensors[-1] @ rest[:, 0].real
+        return Mps.from_tensors(identity_components(self.dims), sites.start, tensors)
+
+    def _traced_onto(self, sites: range, places: Array) -> Array:
+        """Trace out the other sites. `places` numbers the configurations that `sites` are in."""
+        others = self.levels.copy()
+        others[:, sites] = 0
+        _, labels = np.unique(packing_of(self.dims).codes(others), return_inverse=True)
+        kets, bras = np.nonzero(labels[:, None] == labels)
+        reduced = np.zeros((places.max() + 1,) * 2, dtype=complex)
+        np.add.at(reduced, (places[kets], places[bras]), self.array[kets, bras])
+        return reduced
+
+
+Representation = Product | Chain | Pure | Dense | Reordered | Confined
 
 
 def keeps_small_entries(density: Representation) -> bool:
     """Return whether every entry of the matrix is stored with its own relative accuracy."""
     if not isinstance(density, Product):
-        return isinstance(density, Dense | Pure)
+        return isinstance(density, Dense | Pure | Confined)
     for index in range(len(density.sites)):
         sizes = np.abs(density.site(index))
         if sizes[sizes > 0].min() <= _SMALL_ENTRY:

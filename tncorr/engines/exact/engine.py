@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,7 @@ from tncorr.engines.exact.system import ExactSystem
 from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, Tilt
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
-from tncorr.physics.terms import dense_sum
-from tncorr.states.representations import Dense, Representation
+from tncorr.states.representations import Representation
 
 _FAINT = 1e-3
 """Overlaps whose terms are all below this have errors in proportion, not on the unit scale. This
@@ -46,10 +46,18 @@ class WholeVector(NamedTuple):
     columns: Array
     """One column for each level of the sources' ancillas."""
     backward: bool = False
+    inserted: tuple[Superoperator, ...] = ()
+    """What has acted on it, in the order of time. The space checks that it holds the result."""
 
     @property
     def nbytes(self) -> int:
         return self.columns.nbytes
+
+    def after(self, insertions: Sequence[Superoperator], columns: Array) -> "WholeVector":
+        """Return the vector that some insertions have turned into these columns."""
+        if self.backward:
+            return WholeVector(columns, True, (*insertions, *self.inserted))
+        return WholeVector(columns, False, (*self.inserted, *insertions))
 
 
 class ExactEngine:
@@ -62,7 +70,7 @@ class ExactEngine:
         self.planner = system.planner
         self._system = system
         self._progress = progress
-        self._diagnostics = expecting(rounding=ROUNDING)
+        self._diagnostics = expecting(rounding=ROUNDING + system.space.state_error)
         self._static = StaticEvolution(system, accuracy, reference, progress)
         self._driven_by_direction: dict[bool, DrivenEvolution] = {}
         self._tables: dict[int, PropagatorTable] = {}
@@ -98,6 +106,9 @@ class ExactEngine:
         if times[-1] == start:
             yield from [vector] * len(times)
             return
+        coupled = [coupling.insertion for source in sources for coupling in source.couplings]
+        for insertion in coupled:
+            self._system.space.require_closed(insertion)
         flat = vector.columns.ravel()
         if self.planner.driven or any(source.driven for source in sources):
             evolved = self._evolve_driven(flat, vector.backward, start, times, sources)
@@ -105,7 +116,7 @@ class ExactEngine:
             generator = Generator(self._system, vector.backward, sources)
             evolved = self._static(generator, start, flat, [abs(time - start) for time in times])
         for moved in evolved:
-            yield WholeVector(moved.reshape(vector.columns.shape), vector.backward)
+            yield vector.after(coupled, moved.reshape(vector.columns.shape))
 
     def _evolve_driven(
         self,
@@ -135,7 +146,7 @@ class ExactEngine:
 
     def insert(self, vector: WholeVector, insertion: Insertion, time: float) -> WholeVector:
         columns = self._system.applied(insertion, time, vector.columns, vector.backward)
-        return WholeVector(columns, vector.backward)
+        return vector.after(_present(insertion), columns)
 
     def overlaps(
         self,
@@ -144,6 +155,9 @@ class ExactEngine:
         time: float,
         state: WholeVector,
     ) -> Array:
+        for later, insertion in product({each.inserted for each in observables}, insertions):
+            inserted = (*state.inserted, *_present(insertion), *later)
+            self._system.space.require_inside(inserted, is_trace=True)
         columns = np.hstack([self._system.applied(c, time, state.columns) for c in insertions])
         rows = np.array([observable.columns[:, 0] for observable in observables])
         terms = float((np.abs(rows) @ np.abs(columns)).max())
@@ -156,11 +170,11 @@ class ExactEngine:
         entries = len(vector.columns)
         levels_before = math.prod(source.levels for source in sources[:index])
         mapped = matrix @ vector.columns.reshape(entries, levels_before, matrix.shape[1], -1)
-        return WholeVector(mapped.reshape(entries, -1), vector.backward)
+        return vector._replace(columns=mapped.reshape(entries, -1))
 
     def thermal(self, beta: float) -> WholeVector:
         terms = [term for channel in self._system.generator.channels for term in channel.a]
-        minus_hamiltonian = dense_sum(terms, dict(enumerate(self._system.dims)))
+        minus_hamiltonian = self._system.space.operator(tuple(terms))
         exponents, eigenvectors = np.linalg.eigh(beta * minus_hamiltonian)
         populations = np.exp(exponents - exponents.max())
         populations /= populations.sum()
@@ -168,14 +182,17 @@ class ExactEngine:
         return WholeVector(vectorize(matrix)[:, None])
 
     def export(self, state: WholeVector) -> Representation:
+        self._system.space.require_inside(state.inserted)
         matrix = unvectorize(state.columns)
         trace = matrix.trace().real
         self._diagnostics |= RunDiagnostics(trace_drift=abs(trace - 1))
-        return Dense(matrix / trace, self._system.dims)
+        return self._system.space.export(matrix / trace)
 
     def resolvent(
         self, insertions: Sequence[Superoperator], pairs: Array, omega: Array
     ) -> Resolvent:
+        for pair in pairs.tolist():
+            self._system.space.require_inside([insertions[k] for k in pair], is_trace=True)
         solved, source_norm = resolvent(
             self._system, insertions, pairs, omega, self.accuracy, self._progress
         )
@@ -183,6 +200,8 @@ class ExactEngine:
         return solved
 
     def response(self, tilt: Tilt, omega: Array) -> Response:
+        for insertion in tilt.insertions:
+            self._system.space.require_closed(insertion)
         response, rounding = expanded_response(
             self._system, tilt, omega, self.accuracy, self._progress
         )
@@ -256,6 +275,10 @@ class ExactEngine:
         self._diagnostics |= expecting(failure, tail=error)
         self._diagnostics |= RunDiagnostics(needs_reference=evolution.took_implicit_steps)
         return Limit(WholeVector(fixed.vector[:, None]), fixed.residual / period)
+
+
+def _present(insertion: Insertion) -> list[Superoperator]:
+    return [] if insertion is None else [insertion]
 
 
 def _trace_norm(vector: Array) -> float:

@@ -1,4 +1,4 @@
-"""Superoperators as real matrices on the whole vectorized space.
+"""Superoperators as real matrices on the vectorized space.
 
 A Hermitian matrix ρ is stored as the real matrix Re ρ + Im ρ, flattened. That is an isometry,
 so tr(Oρ) is a dot product, and unlike a product basis it keeps large sites sparse.
@@ -15,14 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import Array
-from tncorr.common.resources import require_memory
-from tncorr.physics.model import describe_sites
+from tncorr.engines.exact.space import Space
 from tncorr.physics.superoperators import Channel
-from tncorr.physics.terms import dense_sum
 
 DENSE_UP_TO = 256
-BYTES_PER_ENTRY = 48
-"""This holds an entry's row, column and value, while it is assembled and then sorted."""
+_MOST_PENDING = 2**22
 _LARGEST_DENSE_PRODUCT = 64
 
 
@@ -48,26 +45,16 @@ def as_dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def require_room(dims: Sequence[int], entries: int) -> None:
-    what = f"Exact() on {describe_sites(dims)}"
-    require_memory(BYTES_PER_ENTRY * entries, what, "use method=Trotter()")
-
-
-def typical_entries(dims: Sequence[int]) -> int:
-    """Estimate how many entries the Liouvillian of a short-range model has."""
-    return (10 + 4 * len(dims)) * math.prod(dims) ** 2
-
-
-def full_matrix(channels: Sequence[Channel], dims: Sequence[int]) -> Any:
+def full_matrix(channels: Sequence[Channel], space: Space) -> Any:
     """Return the matrix of static channels, as an array if it is small and sparse otherwise."""
-    terms = _two_sided_terms(channels, dict(enumerate(dims)))
-    if math.prod(dims) ** 2 <= DENSE_UP_TO:
+    terms = _two_sided_terms(channels, space)
+    if space.side**2 <= DENSE_UP_TO:
         return _dense_matrix(terms)
-    return _sparse_matrix(terms, dims)
+    return _sparse_matrix(terms, space)
 
 
-def hilbert_operators(channels: Sequence[Channel], dims: Sequence[int]) -> HilbertOperators:
-    terms = _two_sided_terms(channels, dict(enumerate(dims)))
+def hilbert_operators(channels: Sequence[Channel], space: Space) -> HilbertOperators:
+    terms = _two_sided_terms(channels, space)
     operators = [sparse.csr_array(a) if a is b else b for a, b in terms]
     # The last two terms are Gρ and ρG†.
     return HilbertOperators(operators[-1], operators[:-2])
@@ -83,47 +70,55 @@ def _dense_matrix(terms: Iterator[tuple[Array, Array]]) -> Array:
     return np.asarray(matrix.reshape(side**2, side**2))
 
 
-def _sparse_matrix(terms: Iterator[tuple[Array, Array]], dims: Sequence[int]) -> Any:
-    side = math.prod(dims)
-    rows = []
-    columns = []
-    values = []
+def _sparse_matrix(terms: Iterator[tuple[Array, Array]], space: Space) -> Any:
+    side = space.side
+    total = None
+    pending: list[tuple[Array, Array, Array]] = []
     count = 0
     for a, b in terms:
         i, k = np.array(np.nonzero(a), dtype=np.int32)[:, :, None]
         j, m = np.array(np.nonzero(b), dtype=np.int32)
+        # Jumps often share their entries, so adding them up on the way saves memory.
+        if count > _MOST_PENDING:
+            total = _with_entries(total, pending, side**2)
+            pending = []
+            count = 0
         count += len(i) * len(j)
-        require_room(dims, count)
+        space.require_room(count + (0 if total is None else total.nnz))
         products = a[i, k] * b[j, m].conj()
         targets = i * side + j
         for part, origins in ((products.real, k * side + m), (products.imag, m * side + k)):
             present = part != 0
-            rows.append(targets[present])
-            columns.append(origins[present])
-            values.append(part[present])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(values), places), shape=(side**2, side**2))
+            pending.append((targets[present], origins[present], part[present]))
+    return _with_entries(total, pending, side**2)
+
+
+def _with_entries(total: Any, entries: list[tuple[Array, Array, Array]], size: int) -> Any:
+    """Add rows, columns and values to a sparse matrix, or to None."""
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    matrix = sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    return matrix if total is None else total + matrix
 
 
 def _two_sided_terms(
-    channels: Sequence[Channel], dims: dict[int, int]
+    channels: Sequence[Channel], space: Space
 ) -> Iterator[tuple[Array, Array]]:
     """Yield pairs (a, b) such that the map is the sum of aρb†. The one-sided terms come last."""
 
     def total(kind: str) -> Array:
-        return dense_sum([term for c in channels if c.kind == kind for term in c.a], dims)
+        return space.operator(tuple(term for c in channels if c.kind == kind for term in c.a))
 
     hamiltonian = total("commutator")
     one_sided = total("product") - 1j * (hamiltonian + hamiltonian.conj().T)
     for channel in channels:
         if not channel.b:
             continue
-        a = dense_sum(channel.a, dims)
+        a = space.operator(channel.a)
         if channel.a == channel.b:
             b = a
             yield a, a
         else:
-            b = dense_sum(channel.b, dims)
+            b = space.operator(channel.b)
             yield a, b / 2
             yield b / 2, a
         if channel.kind == "dissipator":

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from tncorr.common.resources import memory_limit
 from tncorr.engines.exact.engine import ExactEngine
-from tncorr.engines.exact.liouvillian import BYTES_PER_ENTRY, typical_entries
 from tncorr.engines.exact.propagator_table import LARGEST_TABLE
+from tncorr.engines.exact.space import BYTES_PER_ENTRY, space_of
 from tncorr.engines.exact.system import ExactSystem
 from tncorr.engines.protocol import Controls, Problem, Target
 
@@ -15,7 +15,6 @@ _DRIVEN_ACCURACY = 1e-8
 """Krylov spaces and Taylor series converge so fast that fewer digits would save little."""
 _REFERENCE_LOOSENESS = 30
 """This is enough for an integrator of high order to take visibly other steps."""
-_MOST_SITES = 16
 
 
 class ExactSolver:
@@ -35,16 +34,17 @@ class ExactSolver:
 class ExactSeconds(NamedTuple):
     assembly: float
     evolution: float
+    dimension: int
+    """The dimension of the Hilbert space that the problem can reach."""
 
 
 def exact_seconds(problem: Problem) -> ExactSeconds:
     """Estimate the time that the exact engine takes. The coefficients are fitted on spin chains."""
-    dims = problem.generator.dims
-    if len(dims) > _MOST_SITES or BYTES_PER_ENTRY * typical_entries(dims) > memory_limit() / 2:
-        return ExactSeconds(math.inf, math.inf)
-    if len(dims) <= 2:
+    space = space_of(problem)
+    if space.entries > memory_limit() / 2 / BYTES_PER_ENTRY:
+        return ExactSeconds(math.inf, math.inf, space.side)
+    if len(space.dims) <= 2:
         # A chain of two sites has nothing for a tensor network to save.
-        return ExactSeconds(0.0, 0.0)
-    entries = typical_entries(dims)
+        return ExactSeconds(0.0, 0.0, space.side)
     products = 30 + 4 * float(problem.timeline.rates.max()) * problem.duration
-    return ExactSeconds(6e-8 * entries, 1.5e-9 * entries * products)
+    return ExactSeconds(6e-8 * space.entries, 1.5e-9 * space.entries * products, space.side)

@@ -1,6 +1,5 @@
 """The matrices of one problem, shared by its exact runs."""
 
-import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,10 +12,9 @@ from tncorr.engines.exact.liouvillian import (
     HilbertOperators,
     full_matrix,
     hilbert_operators,
-    require_room,
-    typical_entries,
     vectorize,
 )
+from tncorr.engines.exact.space import space_of
 from tncorr.engines.exact.stationary.no_jump import NoJumpInverse
 from tncorr.engines.planning import PlainPlanner
 from tncorr.engines.protocol import Insertion, Problem
@@ -24,17 +22,17 @@ from tncorr.physics.superoperators import Realised, Superoperator
 
 
 class ExactSystem:
-    """The state and the superoperators on the whole space, each built when first needed."""
+    """The state and the superoperators as matrices, each built when first needed."""
 
     def __init__(self, problem: Problem) -> None:
         self.generator = problem.generator
         self.timeline = problem.timeline
         self.dims = problem.generator.dims
         self.entrywise = problem.entrywise
-        self._density = problem.density
-        require_room(self.dims, typical_entries(self.dims))
+        self.space = space_of(problem)
+        self.space.require_room(self.space.entries)
         self.planner = PlainPlanner(problem)
-        self.side = math.prod(self.dims)
+        self.side = self.space.side
         """The dimension of the Hilbert space."""
         dampings = self.generator.dampings(self.timeline.peak)
         self.damping = float(dampings.max(initial=0))
@@ -47,7 +45,7 @@ class ExactSystem:
 
     @cached_property
     def state(self) -> Array:
-        return vectorize(self._density.matrix())
+        return vectorize(self.space.state())
 
     @cached_property
     def blocks(self) -> tuple[Any, Array]:
@@ -58,7 +56,7 @@ class ExactSystem:
 
     @cached_property
     def hilbert_operators(self) -> HilbertOperators:
-        return hilbert_operators(self.generator.channels, self.dims)
+        return hilbert_operators(self.generator.channels, self.space)
 
     @cached_property
     def no_jump_inverse(self) -> NoJumpInverse:
@@ -67,7 +65,7 @@ class ExactSystem:
     def matrices(self, superoperator: Superoperator) -> Realised[Any]:
         """Return the matrices of a superoperator's static part and of each modulated one."""
         if superoperator not in self._matrices:
-            realise = partial(full_matrix, dims=self.dims)
+            realise = partial(full_matrix, space=self.space)
             self._matrices[superoperator] = Realised(superoperator.channels, realise)
         return self._matrices[superoperator]
 

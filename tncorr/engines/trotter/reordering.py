@@ -13,7 +13,7 @@ from tncorr.network.pure import PureMps
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import ascending
-from tncorr.states.representations import Chain, Dense, Product, Pure, Reordered, Representation
+from tncorr.states.representations import Chain, Confined, Dense, Product, Pure, Reordered, Representation
 
 _LARGEST_KET = 2**20
 """Up to this dimension a ket is reordered whole. A longer MPS keeps the order that it came in."""
@@ -68,6 +68,8 @@ class Reordering:
             return density.stored
         if isinstance(density, Product):
             return Product([density.sites[site] for site in self._order])
+        if isinstance(density, Confined):
+            return Confined(density.levels[:, list(self._order)], density.array, new_dims)
         if isinstance(density, Pure):
             ket = density.ket.dense().reshape(dims).transpose(self._order)
             return Pure(PureMps.from_dense(ket, new_dims))

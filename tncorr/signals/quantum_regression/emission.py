@@ -19,7 +19,7 @@ from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import StationaryEngine, V
+from tncorr.engines.protocol import Excursions, StationaryEngine, V
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
 from tncorr.physics.superoperators import Superoperator
@@ -89,6 +89,7 @@ def emission_spectrum(
     emitters = _with_parity(operators, parity)
     insertions = [part.insertion for terms in emitters for part in real_parts(dims, terms, ())]
     measurement.watched = insertions
+    measurement.excursions = Excursions(emitters, 1)
     outcome = measurement.converge(partial(_estimate, insertions, frequencies.ravel()), settings)
     outcome.announce("the emission spectrum")
     scales = np.square(operators.scales)

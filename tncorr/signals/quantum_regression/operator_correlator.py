@@ -85,6 +85,7 @@ def operator_correlator(
         parity = fermions.parity()
     regression = Regression(dims, operators, parity, request)
     measurement.watched = regression.watched()
+    measurement.excursions = regression.excursions()
     measurement.workload = request.workload
     outcome = measurement.converge(regression.evaluate, settings)
     outcome.announce("the operator correlator")

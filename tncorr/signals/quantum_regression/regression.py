@@ -12,9 +12,9 @@ A "choice" picks one such part on each leg, and the moment adds up all choices.
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,8 @@ import numpy as np
 from tncorr.accuracy.tolerance import Estimate
 from tncorr.common.arrays import Array, group_rows
 from tncorr.engines.diagnostics import RunDiagnostics, Values
-from tncorr.engines.protocol import Engine, V
+from tncorr.engines.protocol import Engine, Excursions, V
+from tncorr.physics.sectors.search import adjoint
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms
 from tncorr.signals.correlators.sharp import rounding, sharp_correlators
@@ -97,6 +98,26 @@ class Regression:
                 insertions.append(real_parts(self._dims, terms, ())[0].insertion)
         return insertions
 
+    def excursions(self) -> Excursions:
+        """Return the operators that act before a trace is taken. A parity moves no state."""
+        all_legs = range(len(self._operators))
+        sizes = range(1, len(all_legs) + 1) if self._request.connected else [len(all_legs)]
+        acting: set[_Multiplication] = set()
+        most = 0
+        for legs in (legs for size in sizes for legs in combinations(all_legs, size)):
+            for _, multiplications in self._orderings(legs):
+                if multiplications[-1].left is None:
+                    multiplications.pop()
+                acting.update(multiplications)
+                most = max(most, len(multiplications))
+        operators = []
+        for leg, argument in enumerate(self._operators):
+            if any(each.left == leg for each in acting):
+                operators += [part.terms for part in argument.parts]
+            if any(each.right == leg for each in acting):
+                operators += [adjoint(part.terms) for part in argument.parts]
+        return Excursions(operators, most)
+
     def evaluate(self, engine: Engine[V]) -> Estimate:
         """Return the moments or cumulants, in the shape (row, combination of operators)."""
         diagnostics = RunDiagnostics()
@@ -130,24 +151,27 @@ class Regression:
     def _moment(self, engine: Engine[V], legs: tuple[int, ...]) -> Values:
         """Return the moment of some of the legs, in the shape (row, choice)."""
         times = self._request.times
+        values = np.zeros((len(times), len(self._choices)), dtype=complex)
+        diagnostics = RunDiagnostics()
+        for rows, multiplications in self._orderings(legs):
+            values[rows], own_diagnostics = self._traces(engine, multiplications, times[rows])
+            diagnostics |= own_diagnostics
+        return values, diagnostics
+
+    def _orderings(self, legs: tuple[int, ...]) -> Iterator[tuple[Array, list[_Multiplication]]]:
+        """Yield the rows that share a latest leg, with the multiplications that give the moment."""
+        times = self._request.times
         # Outer legs at one time act together, as ρ ↦ CρA, which saves evolutions.
         outer = []
         inner = legs
         while len(inner) >= 2 and (times[:, inner[0]] == times[:, inner[-1]]).all():
             outer.append(_Multiplication(left=inner[-1], right=inner[0]))
             inner = inner[1:-1]
-
-        values = np.zeros((len(times), len(self._choices)), dtype=complex)
-        diagnostics = RunDiagnostics()
         latest_by_row = times[:, inner].argmax(axis=1) if inner else np.zeros(len(times), int)
         for latest in np.unique(latest_by_row).tolist():
             from_left = [_Multiplication(leg, None) for leg in reversed(inner[latest + 1 :])]
             from_right = [_Multiplication(None, leg) for leg in inner[: latest + 1]]
-            rows = latest_by_row == latest
-            multiplications = [*outer, *from_left, *from_right]
-            values[rows], own_diagnostics = self._traces(engine, multiplications, times[rows])
-            diagnostics |= own_diagnostics
-        return values, diagnostics
+            yield latest_by_row == latest, [*outer, *from_left, *from_right]
 
     def _traces(
         self, engine: Engine[V], multiplications: list[_Multiplication], times: Array

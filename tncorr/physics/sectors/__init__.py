@@ -1,0 +1,1 @@
+"""The basis states that a start can reach, and the matrices of operators between them."""
