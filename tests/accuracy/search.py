@@ -28,6 +28,8 @@ import tncorr as tc
 ATOL_PER_RTOL = 1e-3
 METHODS = {"Trotter": tc.Trotter(), "Exact": tc.Exact()}
 MOST_EXACT_SITES = 8
+MOST_EXACT_SITES_OF = {"one_magnon": 100, "two_magnons": 20, "scars": 12}
+"""These families reach few states, so the exact engine takes them on longer chains."""
 
 
 def planned(seed, part=None, unit=None):
@@ -106,7 +108,8 @@ def outcome_of(options, seed):
 
 def is_wanted(options, seed):
     _, plan, _ = planned(seed, options.part)
-    if options.engine == "Exact" and plan.sites > MOST_EXACT_SITES:
+    most_exact_sites = MOST_EXACT_SITES_OF.get(plan.family, MOST_EXACT_SITES)
+    if options.engine == "Exact" and plan.sites > most_exact_sites:
         return False
     return options.only in plan.family or options.only in plan.quantity
 

@@ -7,7 +7,9 @@ from tncorr.common import checks
 
 @dataclass(frozen=True)
 class Exact:
-    """The full sparse Liouvillian, for small systems: up to about 10 qubits.
+    """The sparse Liouvillian on the basis states that the start can reach: up to about 1,000.
+
+    That is 10 qubits, or a long chain with few excitations, a blockade or a conserved number.
 
     >>> Exact()
     Exact()

@@ -1,1 +1,1 @@
-"""The engine on the full Liouvillian."""
+"""The engine on the Liouvillian of all the states that the start can reach."""

@@ -100,9 +100,7 @@ def _with_entries(total: Any, entries: list[tuple[Array, Array, Array]], size: i
     return matrix if total is None else total + matrix
 
 
-def _two_sided_terms(
-    channels: Sequence[Channel], space: Space
-) -> Iterator[tuple[Array, Array]]:
+def _two_sided_terms(channels: Sequence[Channel], space: Space) -> Iterator[tuple[Array, Array]]:
     """Yield pairs (a, b) such that the map is the sum of aρb†. The one-sided terms come last."""
 
     def total(kind: str) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from tncorr.common.resources import memory_limit
 from tncorr.engines.exact.engine import ExactEngine
 from tncorr.engines.exact.propagator_table import LARGEST_TABLE
-from tncorr.engines.exact.space import BYTES_PER_ENTRY, space_of
+from tncorr.engines.exact.space import BYTES_PER_ENTRY, WholeSpace, space_of
 from tncorr.engines.exact.system import ExactSystem
 from tncorr.engines.protocol import Controls, Problem, Target
 
@@ -15,6 +15,8 @@ _DRIVEN_ACCURACY = 1e-8
 """Krylov spaces and Taylor series converge so fast that fewer digits would save little."""
 _REFERENCE_LOOSENESS = 30
 """This is enough for an integrator of high order to take visibly other steps."""
+_MOST_SITES = 256
+"""On a longer chain the light cone saves more than the reachable space, so none is sought."""
 
 
 class ExactSolver:
@@ -40,10 +42,11 @@ class ExactSeconds(NamedTuple):
 
 def exact_seconds(problem: Problem) -> ExactSeconds:
     """Estimate the time that the exact engine takes. The coefficients are fitted on spin chains."""
-    space = space_of(problem)
+    dims = problem.generator.dims
+    space = space_of(problem) if len(dims) <= _MOST_SITES else WholeSpace(problem)
     if space.entries > memory_limit() / 2 / BYTES_PER_ENTRY:
         return ExactSeconds(math.inf, math.inf, space.side)
-    if len(space.dims) <= 2:
+    if len(dims) <= 2:
         # A chain of two sites has nothing for a tensor network to save.
         return ExactSeconds(0.0, 0.0, space.side)
     products = 30 + 4 * float(problem.timeline.rates.max()) * problem.duration

@@ -13,7 +13,15 @@ from tncorr.network.pure import PureMps
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import ascending
-from tncorr.states.representations import Chain, Confined, Dense, Product, Pure, Reordered, Representation
+from tncorr.states.representations import (
+    Chain,
+    Confined,
+    Dense,
+    Product,
+    Pure,
+    Reordered,
+    Representation,
+)
 
 _LARGEST_KET = 2**20
 """Up to this dimension a ket is reordered whole. A longer MPS keeps the order that it came in."""

@@ -190,7 +190,9 @@ def most_moves(operators: Sequence[Terms]) -> int:
 @lru_cache(maxsize=1024)
 def _diagonals(matrix: Matrix) -> list[_Diagonal]:
     rows, columns = np.nonzero(matrix.array)
-    changes = np.subtract(np.unravel_index(rows, matrix.dims), np.unravel_index(columns, matrix.dims))
+    changes = np.subtract(
+        np.unravel_index(rows, matrix.dims), np.unravel_index(columns, matrix.dims)
+    )
     changes = np.where(np.array(matrix.dims) == 2, np.abs(changes.T), changes.T)
     kinds, kind_of_entry = np.unique(changes, axis=0, return_inverse=True)
     tables = np.zeros((len(kinds), len(matrix.array)), dtype=complex)

@@ -62,10 +62,14 @@ class Connections:
 
     def _neighbours(self, codes: Array, most: int) -> Iterator[Array]:
         """Yield where one step leads, in batches that let a hopeless search end early."""
-        batch = max(most, _SMALLEST_BATCH) // max(len(self._moves.operator_of_move), 1)
-        batch = min(batch + 1, self._moves.batch)
-        for start in range(0, len(codes), batch):
-            yield self._moves.transitions(codes[start : start + batch]).targets
+        per_code = len(self._moves.operator_of_move)
+        pending = codes
+        while len(pending):
+            count = min(1 + max(most, _SMALLEST_BATCH) // (1 + per_code), self._moves.batch)
+            targets = self._moves.transitions(pending[:count]).targets
+            yield targets
+            per_code = len(targets) // count
+            pending = pending[count:]
         if self._losses:
             yield from self._after_losses(codes)
 
