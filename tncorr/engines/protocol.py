@@ -86,7 +86,7 @@ class Problem(NamedTuple):
     workload: Workload | None = None
     """This is None if the work needs more than a ket can do: ancillas, or infinite times."""
     excursions: Excursions | None = None
-    """With these an engine may keep to the states that the start can reach. None allows anything."""
+    """With these an engine may keep to the states that the start can reach. None forbids that."""
 
 
 class Planner(Protocol):
