@@ -15,7 +15,7 @@ from tncorr.common.progress import Progress
 from tncorr.engines.choice import make_solver
 from tncorr.engines.errors import NEAR_SITES, VISIBLE_SHARE
 from tncorr.engines.methods import Method
-from tncorr.engines.protocol import AnyEngine, Problem, V, WholeStateEngine, Workload
+from tncorr.engines.protocol import AnyEngine, Excursions, Problem, V, WholeStateEngine, Workload
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.timeline import Timeline
 from tncorr.states.distance import distance
@@ -119,6 +119,7 @@ class Recipe:
                 bar,
                 infinite_time=self.infinite_time,
                 workload=self.workload,
+                excursions=Excursions(),
             )
             solver = make_solver(problem, self.method, tolerance.first_accuracy)
             return refine(solver, self.run, tolerance)

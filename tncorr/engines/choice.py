@@ -65,7 +65,7 @@ def _density_solver(
         return ExactSolver(problem)
     is_linear_solve = problem.infinite_time and not problem.generator.driven
     fits = math.isfinite(seconds.assembly)
-    if is_linear_solve and fits and math.prod(dims) <= _STATIONARY_EXACT_DIMENSION:
+    if is_linear_solve and fits and seconds.dimension <= _STATIONARY_EXACT_DIMENSION:
         return ExactSolver(problem)
     trotter = TrotterSolver(problem, Trotter())
     if seconds.assembly + seconds.evolution < trotter.seconds(accuracy):

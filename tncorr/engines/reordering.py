@@ -15,6 +15,7 @@ from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms, ascending, relabelled
 from tncorr.states.representations import (
     Chain,
+    Confined,
     Dense,
     Product,
     Pure,
@@ -79,6 +80,8 @@ class Reordering:
             return density.stored
         if isinstance(density, Product):
             return Product([density.sites[site] for site in self._order])
+        if isinstance(density, Confined):
+            return Confined(density.levels[:, list(self._order)], density.array, new_dims)
         if isinstance(density, Pure):
             ket = density.ket.dense().reshape(dims).transpose(self._order)
             return Pure(PureMps.from_dense(ket, new_dims))

@@ -14,7 +14,7 @@ from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mpo import direct_sum
 from tncorr.network.mps import Mps, difference
 from tncorr.network.pure import PureMps
-from tncorr.states.representations import Chain, Pure, Purified, Reordered, Representation
+from tncorr.states.representations import Chain, Confined, Pure, Purified, Reordered, Representation
 
 _WEIGHT = 0.6
 """This weight of each non-identity component lies between those of states and of observables."""
@@ -46,6 +46,8 @@ def distance(a: Representation, b: Representation, visible_share: float) -> floa
         b = b.stored
     if isinstance(a, Pure | Purified) and isinstance(b, Pure | Purified):
         return _distance_of_kets(a, b, visible_share)
+    if isinstance(a, Confined) and isinstance(b, Confined) and np.array_equal(a.levels, b.levels):
+        return float(np.abs(np.linalg.eigvalsh(a.array - b.array)).sum())
     if not (isinstance(a, Chain) and isinstance(b, Chain)):
         eigenvalues = np.linalg.eigvalsh(a.matrix() - b.matrix())
         return float(np.abs(eigenvalues).sum())

@@ -17,7 +17,14 @@ from tncorr.physics.hermiticity import non_hermitian_sites
 from tncorr.physics.operators import Operator, as_operator
 from tncorr.physics.terms import Terms, relabelled, resolve
 from tncorr.states.conversion import as_state
-from tncorr.states.representations import Product, Pure, Reordered, Representation
+from tncorr.states.representations import (
+    Confined,
+    Product,
+    Pure,
+    Purified,
+    Reordered,
+    Representation,
+)
 
 
 @overload
@@ -85,8 +92,10 @@ def _means(observables: list[Terms], density: Representation, dims: Sequence[int
         position = np.argsort(density.order).tolist()
         placed = [relabelled(terms, position) for terms in observables]
         return _means(placed, density.stored, [dims[site] for site in density.order])
+    if isinstance(density, Confined):
+        return np.array([density.mean(terms) for terms in observables], dtype=complex)
     mpos = (_on_own_sites(terms, dims) for terms in observables)
-    if isinstance(density, Pure):
+    if isinstance(density, Pure | Purified):
         values = [_mean_in_ket(mpo, density.ket) for mpo in mpos]
     elif isinstance(density, Product):
         values = [_mean_in_product(mpo, density) for mpo in mpos]
@@ -107,7 +116,7 @@ def _mean_in_ket(observable: Mpo, ket: PureMps) -> complex:
     environment = ket.left_environment(observable.first)
     for site, core in enumerate(observable.cores, observable.first):
         tensor = ket.tensors[site]
-        environment = transfer.step(environment, tensor.conj(), core, tensor)
+        environment = transfer.purified_step(environment, tensor.conj(), core, tensor)
     # The tensors further right are isometries, so they contract to the identity.
     return complex(environment[:, 0].trace())
 
