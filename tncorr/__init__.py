@@ -24,6 +24,7 @@ from tncorr.signals.correlators.correlator import correlator
 from tncorr.signals.correlators.series import short_time_series
 from tncorr.signals.quantum_regression.emission import emission_spectrum
 from tncorr.signals.quantum_regression.operator_correlator import operator_correlator
+from tncorr.signals.spectra.rates import relaxation_rates
 from tncorr.signals.spectra.spectrum import spectrum
 from tncorr.signals.statistics.counting import count_distribution, waiting_times
 from tncorr.signals.statistics.cumulants import cumulants
@@ -87,6 +88,7 @@ __all__ = [
     "product_state",
     "propagator_mpo",
     "read_record",
+    "relaxation_rates",
     "short_time_series",
     "simulate",
     "spectrum",

@@ -222,6 +222,14 @@ class SlowModes(Protocol):
         """A bound on the number of sites over which a disturbance fades by the factor e."""
 
 
+class Rates(NamedTuple):
+    """−λ for the slowest eigenvalues λ ≠ 0 of a generator, with one of each conjugate pair."""
+
+    values: Array
+    scales: Array
+    """Each rate errs by its scale times the engine's error."""
+
+
 class StationaryEngine(Engine[V], Protocol[V]):
     """An engine that can take the time to infinity."""
 
@@ -241,6 +249,9 @@ class StationaryEngine(Engine[V], Protocol[V]):
 
     def slow_modes(self) -> SlowModes:
         """Estimate the slowest decay. The engine's diagnostics state what the estimate assumes."""
+
+    def slowest_rates(self, count: int) -> Rates:
+        """Find the `count` rates of least real part, or all of them if there are fewer."""
 
     def drift(self, state: V) -> float:
         """Estimate the fastest rate at which a local overlap with the state changes."""

@@ -58,6 +58,11 @@ class Arnoldi:
         """H, of shape (size + 1, size)."""
         return self._matrix[: self.size + 1, : self.size]
 
+    @property
+    def basis(self) -> Array:
+        """The orthonormal rows v₁, …, vₘ."""
+        return self._vectors[: self.size]
+
     def projection(self, with_leak: bool = False) -> Array:
         """Return the square part of H. With the leak it gains a row, and a column of zeros."""
         size = self.size + 1 if with_leak else self.size

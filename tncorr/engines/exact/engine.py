@@ -18,10 +18,11 @@ from tncorr.engines.exact.propagator_table import PropagatorTable
 from tncorr.engines.exact.static import StaticEvolution
 from tncorr.engines.exact.stationary.limit import LongTimeProjection
 from tncorr.engines.exact.stationary.perturbation import expanded_response
+from tncorr.engines.exact.stationary.rates import slowest_rates
 from tncorr.engines.exact.stationary.resolvent import NEGLIGIBLE_OSCILLATION, resolvent
 from tncorr.engines.exact.stationary.sector import Sector
 from tncorr.engines.exact.system import ExactSystem
-from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, Tilt
+from tncorr.engines.protocol import Insertion, Limit, Rates, Resolvent, Response, Tilt
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import dense_sum
@@ -191,6 +192,11 @@ class ExactEngine:
 
     def slow_modes(self) -> LongTimeProjection:
         return LongTimeProjection(self._system, Sector(self._system, self._system.state[:, None]))
+
+    def slowest_rates(self, count: int) -> Rates:
+        rates, diagnostics = slowest_rates(self._system, count, self.accuracy, self._progress)
+        self._diagnostics |= diagnostics
+        return rates
 
     def drift(self, state: WholeVector) -> float:
         return _trace_norm(self._system.applied(self._system.generator, 0, state.columns))

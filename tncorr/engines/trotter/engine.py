@@ -16,7 +16,7 @@ from tncorr.common.arrays import Array, kron
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.errors import ROUNDING, ErrorTerms
-from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, SlowModes, Tilt
+from tncorr.engines.protocol import Insertion, Limit, Rates, Resolvent, Response, SlowModes, Tilt
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.initial_state import local_state, vectorized_state, visible_sites
 from tncorr.engines.trotter.overlaps import Overlaps
@@ -24,6 +24,7 @@ from tncorr.engines.trotter.planner import TrotterPlanner
 from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
+from tncorr.engines.trotter.stationary.rates import slowest_rates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
@@ -60,6 +61,7 @@ class TrotterEngine:
         self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
         self._system = system
         self._settings = settings
+        self._progress = progress
         self._reordering, self._steady, self._polarisation = shared
         self._errors = TruncationErrors(system, settings)
         self._propagator = Propagator(system, settings, progress, shared.polarisation)
@@ -212,6 +214,12 @@ class TrotterEngine:
     def slow_modes(self) -> SlowModes:
         self.diagnostics |= self._steady.assumed
         return self._steady.modes
+
+    def slowest_rates(self, count: int) -> Rates:
+        modes = self._steady.modes
+        rates, found = slowest_rates(self._system, modes, self._settings, count, self._progress)
+        self.diagnostics |= found
+        return rates
 
     def drift(self, state: Vector) -> float:
         if not state.bounds.pinned:

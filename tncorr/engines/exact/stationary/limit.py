@@ -73,6 +73,11 @@ class LongTimeProjection:
     def slowest(self) -> float:
         return 1 / self._lifetime if self._lifetime else math.inf
 
+    @property
+    def conserves(self) -> bool:
+        """Whether something beyond the traces of the blocks is proved to be conserved."""
+        return self._is_conserving
+
     def __call__(self, vector: Array) -> ConstantPart:
         if self._is_regular:
             shift = SMALL_SHIFT * self._sector.norm

@@ -73,6 +73,22 @@ class ChainSlowModes:
         return bool((self._couplings <= self._unresolved).any())
 
     @cached_property
+    def local_modes(self) -> tuple[Array, Array, LocalBasis]:
+        """The projected rates −λ of a static generator, their observables as columns, and the basis.
+
+        The slowest come first. Conserved quantities and one of each conjugate pair are left out.
+        """
+        eigenvalues, observables = np.linalg.eig(self._projected(self._slices[0]))
+        rates = -eigenvalues + 0j
+        conserved = int((self._couplings <= self._unresolved).sum())
+        moving = np.argsort(np.abs(rates))[conserved:]
+        rates.real = rates.real.clip(self._unresolved)
+        # Rounding may turn a double real rate into a pair, of which both then count.
+        kept = moving[rates.imag[moving] >= -self._unresolved]
+        kept = kept[np.argsort(rates.real[kept], kind="stable")]
+        return rates[kept], observables[:, kept], self._basis
+
+    @cached_property
     def _couplings(self) -> Array:
         """The singular values of 𝓛† on one-site operators.
 
