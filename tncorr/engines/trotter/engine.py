@@ -24,7 +24,7 @@ from tncorr.engines.trotter.planner import TrotterPlanner
 from tncorr.engines.trotter.reordering import Reordering
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
-from tncorr.engines.trotter.stationary.rates import slowest_rates
+from tncorr.engines.trotter.stationary.rates import ChainRates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
@@ -216,9 +216,9 @@ class TrotterEngine:
         return self._steady.modes
 
     def slowest_rates(self, count: int) -> Rates:
-        modes = self._steady.modes
-        rates, found = slowest_rates(self._system, modes, self._settings, count, self._progress)
-        self.diagnostics |= found
+        search = ChainRates(self._system, self._steady.modes, self._settings, self._progress)
+        rates, diagnostics = search.slowest(count)
+        self.diagnostics |= diagnostics
         return rates
 
     def drift(self, state: Vector) -> float:

@@ -7,28 +7,31 @@ off the identity,
 
     P (A − λ) P δ = −P A x.
 
-It converges on the mode that the start is near to, and does not drift to a conserved quantity.
+It is solved by least squares, with the penalty ‖δ Re λ‖². Without that, the vector would jump to
+the spurious undamped modes of a projection, and from there to a conserved quantity. With it, a
+start that mixes modes of nearly one rate stays mixed, and the residual shows their spread.
 The bases are real, and only the centre is complex if the mode oscillates.
 """
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.network.basis import identity_vector
 from tncorr.network.contractions import transfer
-from tncorr.network.mps import Truncation
+from tncorr.network.mps import LOSSLESS, Truncation
 from tncorr.network.split import truncate
-from tncorr.numerics.gmres import gmres
-from tncorr.numerics.krylov import norm, orthogonalised
+from tncorr.numerics.gmres import extend_to_residual, projected_start
+from tncorr.numerics.krylov import Arnoldi, LinearMap, norm, orthogonalised
 
-_GMRES_STEPS = 40
+_KRYLOV_STEPS = 40
 _LOCAL_TOLERANCE = 0.03
 _MOST_CORRECTIONS = 3
 _ENRICHMENT = 0.25
-_LEAST_ENRICHMENT = 4
+_LEAST_ENRICHMENT = 8
 """A bond gains this fraction of the directions that it keeps, and at least so many."""
 
 
@@ -52,15 +55,15 @@ class EigenvectorSweeps:
         self._right = list(self._left)
         self._left_identity = [np.ones(1)] * (len(cores) + 1)
         self._right_identity = list(self._left_identity)
-        for _ in range(2):
-            for site in range(len(cores) - 1):
-                centre = self._tensors[site].reshape(-1, self._tensors[site].shape[2])
-                self._move_centre(site, centre, _real_columns(centre))
-            self._mirror()
-        self._start = [self._tensors[0] / norm(self._tensors[0]), *self._tensors[1:]]
         self.value = 0j
         self.spread = self.residual = self.discarded = 0.0
         self.capped = False
+        for _ in range(2):
+            for site in range(len(cores) - 1):
+                centre = self._tensors[site].reshape(-1, self._tensors[site].shape[2])
+                self._move_centre(site, centre, self._enriched_basis(site, centre, LOSSLESS))
+            self._mirror()
+        self._start = [self._tensors[0] / norm(self._tensors[0]), *self._tensors[1:]]
 
     @property
     def bond(self) -> int:
@@ -75,21 +78,21 @@ class EigenvectorSweeps:
             environment = transfer.attach_top(attached, start.conj())[:, 0]
         return float(abs(environment.item()) / norm(self._tensors[0])) ** 2
 
-    def sweep(self, wanted_residual: float, truncation: Truncation) -> None:
-        """Pass along the chain and back."""
+    def sweep(self, decay: float, wanted_residual: float, truncation: Truncation) -> None:
+        """Pass along the chain and back. `decay` is about the size of Re λ."""
         values = []
         self.residual = 0.0
         for _ in range(2):
             self.discarded = 0.0
             self.capped = False
             for site in range(len(self._tensors) - 1):
-                centre = self._corrected(site, wanted_residual)
+                centre = self._corrected(site, decay, wanted_residual)
                 values.append(self.value)
                 self._move_centre(site, centre, self._enriched_basis(site, centre, truncation))
             self._mirror()
         self.spread = float(np.abs(np.array(values) - self.value).max())
 
-    def _corrected(self, site: int, wanted_residual: float) -> Array:
+    def _corrected(self, site: int, decay: float, wanted_residual: float) -> Array:
         """Return the improved centre, with the axes (left bond and site, right bond)."""
         shape = self._tensors[site].shape
         identity = np.outer(self._identity(site), self._right_identity[site + 1]).reshape(1, -1)
@@ -102,11 +105,7 @@ class EigenvectorSweeps:
             residual, (_, value) = orthogonalised(apply(centre), fixed)
             if norm(residual) <= wanted_residual or corrections == _MOST_CORRECTIONS:
                 break
-
-            def reduced(vector: Array, fixed: Array = fixed) -> Array:
-                return orthogonalised(apply(vector), fixed)[0]
-
-            centre = centre + gmres(reduced, -residual, _GMRES_STEPS, _LOCAL_TOLERANCE, -value)
+            centre = centre + _correction(apply, fixed, residual, value, decay)
         self.value = complex(value)
         self.residual = max(self.residual, norm(residual))
         return centre.reshape(-1, shape[2])
@@ -156,6 +155,21 @@ class EigenvectorSweeps:
             self._right_identity[::-1],
             self._left_identity[::-1],
         )
+
+
+def _correction(
+    apply: LinearMap, fixed: Array, residual: Array, value: Any, penalty: float
+) -> Array:
+    """Return the δ off the rows `fixed` with the least ‖(A − λ)δ + residual‖² + ‖penalty·δ‖²."""
+
+    def reduced(vector: Array) -> Array:
+        return orthogonalised(apply(vector), fixed)[0]
+
+    space = Arnoldi(reduced, -residual, _KRYLOV_STEPS, -value)
+    extend_to_residual(space, _LOCAL_TOLERANCE)
+    matrix = np.vstack([space.hessenberg, penalty * np.eye(space.size)])
+    target = np.append(projected_start(space), np.zeros(space.size))
+    return space.combination(np.linalg.lstsq(matrix, target)[0])
 
 
 def _real_columns(matrix: Array) -> Array:

@@ -29,111 +29,154 @@ from tncorr.numerics.rightmost import slowest_first
 
 _MISJUDGED = 3.0
 """The projection may misjudge the ratio of two rates by this factor."""
+_APART = 1.5
+"""A mode stands apart if those that sweeps cannot follow seem faster by this factor. The product of
+two slow observables is one of those: it decays at about the sum of their rates."""
 _MOST_RIVALS = 5
-"""With more further modes within that factor, they count as a band."""
-_PRODUCTS = 1.5
-"""The product of two slow observables decays at about the sum of their rates, and the projection
-lacks it. So only rates up to this multiple of the gap are known to be the next ones."""
+"""So many modes are followed beyond those that are wanted."""
 _LEAST_SHARE = 0.5
 """A mode with less of its start is not the one that the projection has ranked."""
 _CUTOFF_PER_ACCURACY = 3.0
 _PATIENCE = 4
 """The sweeps have stalled if so many of them do not halve what remains."""
-_ADVICE = ". Use Exact() on a shorter chain"
+_BAND_WIDTH = 1e-2
+"""A band is blamed if they stall with this part of the rate still uncertain."""
+_BAND = "the slowest modes form a band, which sweeps cannot separate"
 _ASSUMPTION = (
     "The error assumes that the slowest modes show in the operators of one site and of two "
     "neighbours."
 )
 
 
-def slowest_rates(
-    system: ChainSystem, modes: ChainSlowModes, settings: RunSettings, count: int, bar: Progress
-) -> tuple[Rates, RunDiagnostics]:
-    """Return `count` rates. The errors of the diagnostics are relative to their real parts."""
-    estimates, observables, basis = modes.local_modes
-    if len(estimates) < count:
-        raise ValueError(
-            f"count = {count}, but sweeps can follow only {len(estimates)} modes here: use Exact()"
-        )
-    rates = estimates.copy()
-    followed = int((estimates.real <= _MISJUDGED * estimates[count - 1].real).sum())
-    obstacle = _known_obstacle(system, modes, count, followed)
-    diagnostics = RunDiagnostics(assumes=frozenset([_ASSUMPTION]))
-    adjoint = mpo.compress(system.mpo(system.generator, 0.0)).times(1 / system.rate).transposed().cores
-    for index in range(followed):
-        if obstacle:
-            break
-        start = _local_sum(observables[:, index], basis, system.sizes)
-        sweeps = EigenvectorSweeps(adjoint, start)
-        stage = until_settled(_stages(sweeps, estimates[index].real / system.rate, settings, bar))
-        rates[index] = system.rate * complex(-sweeps.value.real, abs(sweeps.value.imag))
-        diagnostics |= stage.value
-        obstacle = stage.obstacle
+class ChainRates:
+    """The search for the slowest rates in one run."""
 
-    order = slowest_first(rates[:followed], settings.accuracy * np.abs(rates[:followed].real))
-    slowest = rates[order[:count]]
-    obstacle = obstacle or _possible_omission(system, slowest.real, estimates[followed:].real)
-    if obstacle:
-        diagnostics |= RunDiagnostics(failure=obstacle + _ADVICE, abandoned=True)
-    return Rates(slowest, np.abs(slowest.real).clip(EPSILON * system.rate)), diagnostics
+    def __init__(
+        self, system: ChainSystem, modes: ChainSlowModes, settings: RunSettings, progress: Progress
+    ) -> None:
+        self._system = system
+        self._modes = modes
+        self._settings = settings
+        self._progress = progress
+        self._estimates, self._dampings, self._observables, self._basis = modes.local_modes
+        generator = mpo.compress(system.mpo(system.generator, 0.0))
+        self._adjoint = generator.times(1 / system.rate).transposed().cores
 
+    def slowest(self, count: int) -> tuple[Rates, RunDiagnostics]:
+        """Return the rates. The errors of the diagnostics are relative to their real parts."""
+        if len(self._estimates) < count:
+            most = len(self._estimates)
+            raise ValueError(f"count = {count}, but sweeps can follow {most} modes: use Exact()")
+        rates = self._estimates[:count]
+        diagnostics = RunDiagnostics(assumes=frozenset([_ASSUMPTION]))
+        obstacle = self._known_obstacle(count)
+        if not obstacle:
+            rates, followed, obstacle = self._followed(count)
+            diagnostics |= followed
+        if obstacle := obstacle or self._possible_omission(rates.real):
+            failure = f"{obstacle}. Use Exact() on a shorter chain"
+            diagnostics |= RunDiagnostics(failure=failure, abandoned=True)
+            # The true slowest mode may be another one, of any frequency.
+            return Rates(rates, np.full(count, self._system.rate)), diagnostics
+        return Rates(rates, rates.real), diagnostics
 
-def _known_obstacle(system: ChainSystem, modes: ChainSlowModes, count: int, followed: int) -> str:
-    """Tell why sweeps could not settle which modes are the slowest, if that is known beforehand."""
-    if followed > count + _MOST_RIVALS:
-        return f"{followed} modes decay at similar rates, and sweeps cannot separate such a band"
-    if system.makes_strings:
-        return "a mode that is odd in the fermions may be the slowest, and sweeps cannot follow it"
-    if count > 1 and modes.conserves:
-        return "a conserved quantity repeats each mode in all of its sectors, as a band"
-    return ""
+    def _known_obstacle(self, count: int) -> str:
+        """Tell why sweeps could not settle which modes are slowest, if that is known already."""
+        decays = self._estimates.real
+        if (decays[count + _MOST_RIVALS :] < _APART * decays[count - 1]).any():
+            return _BAND
+        if self._system.makes_strings:
+            return "a mode that is odd in the fermions may be slowest, and sweeps cannot follow it"
+        if count > 1 and self._modes.conserves:
+            return "a conserved quantity repeats each mode in all of its sectors, as a band"
+        return ""
 
+    def _followed(self, count: int) -> tuple[Array, RunDiagnostics, str]:
+        """Follow the wanted modes and their rivals. Return the slowest, and any obstacle."""
+        found = np.zeros(0, dtype=complex)
+        diagnostics = RunDiagnostics()
+        attempts = 0
+        for index, estimate in enumerate(self._estimates):
+            ceiling = found[-1].real if len(found) == count else math.inf
+            # An oscillating mode may find no long strings at its frequency to decay into.
+            may_not_leak = estimate.imag > estimate.real and self._dampings[index] < ceiling
+            is_close = may_not_leak or estimate.real < _APART * ceiling
+            if not is_close and estimate.real > _MISJUDGED * ceiling:
+                continue
+            attempts += 1
+            obstacle = _BAND
+            if attempts <= count + _MOST_RIVALS:
+                (rate, errors), _, _, obstacle = until_settled(self._stages(index, ceiling))
+            if obstacle and is_close:
+                return np.append(found, self._estimates[len(found) : count]), diagnostics, obstacle
+            if not obstacle and rate.real < _APART * ceiling:
+                diagnostics |= errors
+                found = np.append(found, rate)
+                found = found[slowest_first(found, self._settings.accuracy * found.real)][:count]
+        return found, diagnostics, ""
 
-def _possible_omission(system: ChainSystem, found: Array, not_followed: Array) -> str:
-    """Tell why some other mode may be slower than the last one found, if that is so."""
-    if found[-1] > not_followed.min(initial=math.inf):
-        return "the modes that were followed lie in a band of others"
-    if found[-1] > _PRODUCTS * found[0]:
-        return "products of the slowest modes may lie among these rates, so only the first holds"
-    if found[-1] > _MISJUDGED * (-block_modes(system).real).min(initial=math.inf):
-        return "a weakly linked block may have a slower mode, of three or more sites"
-    return ""
+    def _possible_omission(self, decays: Array) -> str:
+        """Tell why a mode that the projection lacks may be among these, if that is so."""
+        if decays[-1] > _APART * decays[0]:
+            return "products of the slowest modes may lie among these rates, so ask for fewer"
+        if decays[-1] > _MISJUDGED * (-block_modes(self._system).real).min(initial=math.inf):
+            return "a weakly linked block may have a slower mode, of three or more sites"
+        return ""
 
+    def _stages(self, index: int, ceiling: float) -> Iterator[Stage[tuple[complex, RunDiagnostics]]]:
+        """Sweep one mode on and on, or until it is seen to lie well above the rate `ceiling`."""
+        unit = self._system.rate
+        accuracy = self._settings.accuracy
+        start = _local_sum(self._observables[:, index], self._basis, self._system.sizes)
+        sweeps = EigenvectorSweeps(self._adjoint, start)
+        decay = self._estimates[index].real / unit
+        history = [math.inf] * _PATIENCE
+        while True:
+            previous = sweeps.value
+            sweeps.sweep(decay, accuracy * decay / 4, self._truncation(decay))
+            decay = max(-sweeps.value.real, EPSILON)
+            diagnostics = self._diagnostics(sweeps, abs(sweeps.value - previous), decay)
+            remaining = diagnostics.errors.tail
+            history.append(remaining)
+            has_stalled = remaining > history[-1 - _PATIENCE] / 2
+            obstacle = ""
+            if decay < ROUNDING:
+                obstacle = "a mode relaxes too slowly to be told from a conserved quantity"
+            elif sweeps.share_of_start < _LEAST_SHARE or (has_stalled and remaining > _BAND_WIDTH):
+                obstacle = _BAND
+            digits = -math.log10(min(diagnostics.noise, 1))
+            self._progress.report("digits", digits, -math.log10(accuracy), sweeps.bond)
+            is_too_fast = unit * decay * (1 - diagnostics.noise) > _APART * ceiling
+            # What a stalled run leaves is in its error, which error control then judges.
+            allowed = math.inf if has_stalled or is_too_fast else accuracy
+            rate = unit * complex(decay, abs(sweeps.value.imag))
+            yield Stage((rate, diagnostics), remaining, allowed, obstacle)
 
-def _stages(
-    sweeps: EigenvectorSweeps, decay: float, settings: RunSettings, bar: Progress
-) -> Iterator[Stage[RunDiagnostics]]:
-    """Sweep on and on. `decay` is a first guess, in units of the fastest rate."""
-    accuracy = settings.accuracy
-    history = [math.inf] * _PATIENCE
-    while True:
-        # A dropped part decays at about the fastest rate, and adds its weight times that.
-        cutoff = _CUTOFF_PER_ACCURACY * accuracy * math.sqrt(decay)
+    def _truncation(self, decay: float) -> Truncation:
+        """A dropped part decays at about the fastest rate, and so adds its weight times that."""
+        settings = self._settings
         if not settings.automatic_cutoff:
-            cutoff = settings.truncation.cutoff
-        previous = sweeps.value
-        sweeps.sweep(accuracy * decay / 4, Truncation(cutoff, settings.truncation.max_bond))
-        decay = max(-sweeps.value.real, EPSILON)
-        change = max(abs(sweeps.value - previous), sweeps.spread)
-        errors = ErrorTerms(
-            truncation=sweeps.discarded, tail=change + sweeps.residual, rounding=ROUNDING
-        ).times(1 / decay)
-        history.append(errors.tail)
-        has_stalled = errors.tail > history[-1 - _PATIENCE] / 2
-        obstacle = ""
-        if sweeps.share_of_start < _LEAST_SHARE or (has_stalled and errors.tail > 1e-2):
-            obstacle = "the slow mode mixes with a band of others, which sweeps cannot separate"
-        if decay < ROUNDING:
-            obstacle = "a mode relaxes too slowly to be told from a conserved quantity"
-        bar.report("digits", -math.log10(min(errors.total, 1)), -math.log10(accuracy), sweeps.bond)
-        diagnostics = RunDiagnostics(
-            errors, bond=sweeps.bond, discarded=sweeps.discarded, capped=sweeps.capped
+            return settings.truncation
+        cutoff = _CUTOFF_PER_ACCURACY * settings.accuracy * math.sqrt(decay)
+        return Truncation(cutoff, settings.truncation.max_bond)
+
+    def _diagnostics(
+        self, sweeps: EigenvectorSweeps, change: float, decay: float
+    ) -> RunDiagnostics:
+        """Return the errors after a sweep that made this `change`, relative to the `decay`."""
+        residual = sweeps.residual
+        if self._modes.conserves:
+            # The start mixes all sectors, and the outermost lie √n standard deviations away.
+            residual *= math.sqrt(len(self._system.dims))
+        tail = max(change, sweeps.spread) + residual
+        errors = ErrorTerms(truncation=sweeps.discarded, tail=tail, rounding=ROUNDING)
+        errors = errors.times(1 / decay)
+        failure = ""
+        if sweeps.capped and errors.total > self._settings.accuracy:
+            failure = f"max_bond={self._settings.truncation.max_bond} limits the accuracy. Raise it"
+        return RunDiagnostics(
+            errors, bond=sweeps.bond, discarded=sweeps.discarded, failure=failure
         )
-        if sweeps.capped and errors.total > accuracy:
-            limit = f"max_bond={settings.truncation.max_bond} limits the accuracy. Raise it"
-            diagnostics |= RunDiagnostics(failure=limit)
-        # What a stalled run leaves is in its error, which error control then judges.
-        yield Stage(diagnostics, errors.tail, math.inf if has_stalled else accuracy, obstacle)
 
 
 def _local_sum(coefficients: Array, basis: LocalBasis, sizes: Sequence[int]) -> list[Array]:

@@ -10,6 +10,7 @@ diffusion each show their rate without any evolution. With P the projection on t
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -33,6 +34,18 @@ _MOST_CONSERVED = 3000
 """With more one-site operators the search for a conserved sum takes minutes, and finds none."""
 _SLICES = 24
 """A drive is held constant on so many parts of its period."""
+
+
+class LocalModes(NamedTuple):
+    """The modes of the projected generator, the slowest first."""
+
+    rates: Array
+    """Their −λ."""
+    dampings: Array
+    """Their rates of decay if nothing were lost to longer strings."""
+    observables: Array
+    """Shape (element of the basis, mode)."""
+    basis: LocalBasis
 
 
 class ChainSlowModes:
@@ -73,12 +86,10 @@ class ChainSlowModes:
         return bool((self._couplings <= self._unresolved).any())
 
     @cached_property
-    def local_modes(self) -> tuple[Array, Array, LocalBasis]:
-        """The projected rates −λ of a static generator, their observables as columns, and the basis.
-
-        The slowest come first. Conserved quantities and one of each conjugate pair are left out.
-        """
-        eigenvalues, observables = np.linalg.eig(self._projected(self._slices[0]))
+    def local_modes(self) -> LocalModes:
+        """The projected modes of a static generator, but no conserved one, and no conjugates."""
+        among_basis, leak = self._projection(self._slices[0])
+        eigenvalues, observables = np.linalg.eig(among_basis - leak)
         rates = -eigenvalues + 0j
         conserved = int((self._couplings <= self._unresolved).sum())
         moving = np.argsort(np.abs(rates))[conserved:]
@@ -86,7 +97,9 @@ class ChainSlowModes:
         # Rounding may turn a double real rate into a pair, of which both then count.
         kept = moving[rates.imag[moving] >= -self._unresolved]
         kept = kept[np.argsort(rates.real[kept], kind="stable")]
-        return rates[kept], observables[:, kept], self._basis
+        observables = observables[:, kept]
+        dampings = -np.vecdot(observables.T, (among_basis @ observables).T).real
+        return LocalModes(rates[kept], dampings, observables, self._basis)
 
     @cached_property
     def _couplings(self) -> Array:
@@ -159,8 +172,13 @@ class ChainSlowModes:
 
     def _projected(self, cores: list[Array]) -> Array:
         """Return 𝓛†_eff: the generator among the basis, with what leaves it as a further decay."""
+        among_basis, leak = self._projection(cores)
+        return np.asarray(among_basis - leak)
+
+    def _projection(self, cores: list[Array]) -> tuple[Array, Array]:
+        """Return P 𝓛† P, and the decay that stands for what leaves the basis."""
         if not self._basis.sites:
-            return np.zeros((0, 0))
+            return np.zeros((0, 0)), np.zeros((0, 0))
         components = self._basis.components(self._system.sizes)
         count = components.shape[1]
 
@@ -174,7 +192,7 @@ class ChainSlowModes:
         matrix = local_means(cores, elements, count, self._basis)
         inner_products = local_means(cores, images, count, self._basis)[1:]
         outside_basis = inner_products - matrix.T @ matrix
-        return np.asarray(matrix[1:] - outside_basis / (self._system.rate or 1.0))
+        return matrix[1:], outside_basis / (self._system.rate or 1.0)
 
 
 def _floquet_exponents(generators: list[Array], period: float) -> Array:
