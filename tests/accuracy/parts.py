@@ -1,7 +1,8 @@
 """Which case each seed stands for.
 
-The search has five parts, each with its own sequence of seeds. The combined sequence takes its
-cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites.
+The search has several parts, each with its own sequence of seeds. The combined sequence takes its
+cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites. A part
+that is not in the rotation runs only with `--part`.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import commuting_families as commuting
 import families
 import numpy as np
 import quantities
+import rate_families as rates
 import sector_families as sectors
 import stationary_families as stationary
 import wire_families as wires
@@ -88,6 +90,11 @@ CHAIN_PARTS = {
         Family(
             stationary.quantum_dots, (8,), (*ODD, asked.steady_state, asked.cumulant_rates), LOOSEST
         ),
+    ],
+    "rates": [
+        Family(rates.diffusive_wire, (8, 12, 20, 30), (rates.gap,), LOOSE),
+        Family(rates.boundary_driven_xxz, (4, 5), (rates.gap,), LOOSE),
+        Family(rates.protected_qubit, (3, 4, 5), (rates.gap,), LOOSE),
     ],
 }
 PARTS = ["short", *CHAIN_PARTS]

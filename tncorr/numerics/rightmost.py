@@ -39,7 +39,7 @@ _CIRCLE = np.exp(1j * np.linspace(0, np.pi, 1000))
 
 
 def slowest_first(rates: Array, errors: Array) -> Array:
-    """Return the order of rising real parts. Where those agree within errors, frequencies decide."""
+    """Return the order of rising real parts. Within errors, the frequencies decide."""
     order = np.argsort(rates.real, kind="stable")
     margins = errors[order]
     is_distinct = np.diff(rates.real[order]) > margins[1:] + margins[:-1]

@@ -53,6 +53,9 @@ def plot(values: Array, error: Array, axes: Axes, quantity: str, ax: Any, label:
             "select a part of to_xarray() and plot that"
         )
     ax = axes_or_new(ax)
+    if axes.names == ("mode",):
+        _complex_plane(ax, values, error, label)
+        return ax
     title = _title(axes, quantity)
     drawn = [_drawn_axis(axes, name) for name in names]
     if len(drawn) == 2:
@@ -63,6 +66,15 @@ def plot(values: Array, error: Array, axes: Axes, quantity: str, ax: Any, label:
     draw(ax, values.ravel(), error.ravel(), horizontal.coordinate, label)
     ax.set(xlabel=horizontal.label, ylabel=title)
     return ax
+
+
+def _complex_plane(ax: Any, rates: Array, error: Array, label: str | None) -> None:
+    """Draw each mode as a point, at its rate of decay and its frequency."""
+    ax.errorbar(rates.real, rates.imag, xerr=error, yerr=error, fmt="o", label=label)
+    ax.axvline(0, color="grey", linewidth=0.5)
+    ax.set(xlabel="rate of decay", ylabel="angular frequency")
+    if label:
+        legend(ax)
 
 
 def _bars(ax: Any, values: Array, error: Array, coordinate: Array, label: str | None) -> None:

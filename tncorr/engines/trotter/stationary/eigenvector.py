@@ -1,7 +1,7 @@
 """Following one eigenvector of an MPO that annihilates the identity, as 𝓛† does.
 
-As in `network/alternating.py`, the operator A is projected on one tensor after another, and every basis
-holds the identity and is enlarged by the leading directions of Ax. The local step is that of
+As in `network/alternating.py`, the operator A is projected on one tensor after another, and every
+basis holds the identity and is enlarged by the leading directions of Ax. The local step is that of
 Jacobi and Davidson (Sleijpen and van der Vorst, 1996): with λ = x†Ax and P the projection off x and
 off the identity,
 
@@ -94,7 +94,7 @@ class EigenvectorSweeps:
 
     def _corrected(self, site: int, decay: float, wanted_residual: float) -> Array:
         """Return the improved centre, with the axes (left bond and site, right bond)."""
-        shape = self._tensors[site].shape
+        right_bond = self._tensors[site].shape[2]
         identity = np.outer(self._identity(site), self._right_identity[site + 1]).reshape(1, -1)
         apply = partial(self._projected, site, transfer.core_matrix(self._cores[site]))
         centre = self._tensors[site].ravel()
@@ -108,7 +108,7 @@ class EigenvectorSweeps:
             centre = centre + _correction(apply, fixed, residual, value, decay)
         self.value = complex(value)
         self.residual = max(self.residual, norm(residual))
-        return centre.reshape(-1, shape[2])
+        return centre.reshape(-1, right_bond)
 
     def _identity(self, site: int) -> Array:
         """Return the identity on all sites up to this one, as (left bond and site)."""

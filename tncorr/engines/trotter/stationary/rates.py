@@ -7,6 +7,7 @@ sum of local terms, whereas the matching state also holds all correlations of th
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -27,8 +28,10 @@ from tncorr.network import mpo
 from tncorr.network.mps import Truncation
 from tncorr.numerics.rightmost import slowest_first
 
-_MISJUDGED = 3.0
-"""The projection may misjudge the ratio of two rates by this factor."""
+_MISJUDGED = 10.0
+"""The projection may overrate the decay of a detuned mode by this factor."""
+_MISJUDGED_BLOCK = 3.0
+"""A weakly linked block's modes may be underrated by this one."""
 _APART = 1.5
 """A mode stands apart if those that sweeps cannot follow seem faster by this factor. The product of
 two slow observables is one of those: it decays at about the sum of their rates."""
@@ -95,7 +98,7 @@ class ChainRates:
         """Follow the wanted modes and their rivals. Return the slowest, and any obstacle."""
         found = np.zeros(0, dtype=complex)
         diagnostics = RunDiagnostics()
-        attempts = 0
+        attempts: Counter[bool] = Counter()
         for index, estimate in enumerate(self._estimates):
             ceiling = found[-1].real if len(found) == count else math.inf
             # An oscillating mode may find no long strings at its frequency to decay into.
@@ -103,9 +106,9 @@ class ChainRates:
             is_close = may_not_leak or estimate.real < _APART * ceiling
             if not is_close and estimate.real > _MISJUDGED * ceiling:
                 continue
-            attempts += 1
+            attempts[is_close] += 1
             obstacle = _BAND
-            if attempts <= count + _MOST_RIVALS:
+            if attempts[is_close] <= count + _MOST_RIVALS:
                 (rate, errors), _, _, obstacle = until_settled(self._stages(index, ceiling))
             if obstacle and is_close:
                 return np.append(found, self._estimates[len(found) : count]), diagnostics, obstacle
@@ -119,11 +122,13 @@ class ChainRates:
         """Tell why a mode that the projection lacks may be among these, if that is so."""
         if decays[-1] > _APART * decays[0]:
             return "products of the slowest modes may lie among these rates, so ask for fewer"
-        if decays[-1] > _MISJUDGED * (-block_modes(self._system).real).min(initial=math.inf):
+        if decays[-1] > _MISJUDGED_BLOCK * (-block_modes(self._system).real).min(initial=math.inf):
             return "a weakly linked block may have a slower mode, of three or more sites"
         return ""
 
-    def _stages(self, index: int, ceiling: float) -> Iterator[Stage[tuple[complex, RunDiagnostics]]]:
+    def _stages(
+        self, index: int, ceiling: float
+    ) -> Iterator[Stage[tuple[complex, RunDiagnostics]]]:
         """Sweep one mode on and on, or until it is seen to lie well above the rate `ceiling`."""
         unit = self._system.rate
         accuracy = self._settings.accuracy
@@ -174,9 +179,7 @@ class ChainRates:
         failure = ""
         if sweeps.capped and errors.total > self._settings.accuracy:
             failure = f"max_bond={self._settings.truncation.max_bond} limits the accuracy. Raise it"
-        return RunDiagnostics(
-            errors, bond=sweeps.bond, discarded=sweeps.discarded, failure=failure
-        )
+        return RunDiagnostics(errors, bond=sweeps.bond, discarded=sweeps.discarded, failure=failure)
 
 
 def _local_sum(coefficients: Array, basis: LocalBasis, sizes: Sequence[int]) -> list[Array]:
