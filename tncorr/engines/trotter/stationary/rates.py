@@ -28,10 +28,9 @@ from tncorr.network import mpo
 from tncorr.network.mps import Truncation
 from tncorr.numerics.rightmost import slowest_first
 
-_MISJUDGED = 10.0
-"""The projection may overrate the decay of a detuned mode by this factor."""
-_MISJUDGED_BLOCK = 3.0
-"""A weakly linked block's modes may be underrated by this one."""
+_MISJUDGED = 3.0
+_MISJUDGED_OSCILLATION = 10.0
+"""An estimated decay may be off by the first factor, and that of a detuned mode by the second."""
 _APART = 1.5
 """A mode stands apart if those that sweeps cannot follow seem faster by this factor. The product of
 two slow observables is one of those: it decays at about the sum of their rates."""
@@ -101,10 +100,12 @@ class ChainRates:
         attempts: Counter[bool] = Counter()
         for index, estimate in enumerate(self._estimates):
             ceiling = found[-1].real if len(found) == count else math.inf
+            oscillates = estimate.imag > estimate.real
+            margin = _MISJUDGED_OSCILLATION if oscillates else _MISJUDGED
             # An oscillating mode may find no long strings at its frequency to decay into.
-            may_not_leak = estimate.imag > estimate.real and self._dampings[index] < ceiling
+            may_not_leak = oscillates and self._dampings[index] < ceiling
             is_close = may_not_leak or estimate.real < _APART * ceiling
-            if not is_close and estimate.real > _MISJUDGED * ceiling:
+            if not is_close and estimate.real > margin * ceiling:
                 continue
             attempts[is_close] += 1
             obstacle = _BAND
@@ -122,7 +123,7 @@ class ChainRates:
         """Tell why a mode that the projection lacks may be among these, if that is so."""
         if decays[-1] > _APART * decays[0]:
             return "products of the slowest modes may lie among these rates, so ask for fewer"
-        if decays[-1] > _MISJUDGED_BLOCK * (-block_modes(self._system).real).min(initial=math.inf):
+        if decays[-1] > _MISJUDGED * (-block_modes(self._system).real).min(initial=math.inf):
             return "a weakly linked block may have a slower mode, of three or more sites"
         return ""
 
