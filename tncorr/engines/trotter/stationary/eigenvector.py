@@ -119,7 +119,7 @@ class EigenvectorSweeps:
         """Apply the projected operator to a flattened tensor."""
         tensor = flat.reshape(self._tensors[site].shape)
         opened = transfer.open_step(self._left[site], core_matrix, tensor)
-        right = self._right[site + 1].reshape(tensor.shape[2], -1)
+        right = self._right[site + 1].reshape(self._tensors[site].shape[2], -1)
         return np.asarray(opened.reshape(-1, right.shape[1]) @ right.T).ravel()
 
     def _open_step(self, site: int, matrix: Array) -> Array:
