@@ -26,6 +26,7 @@ from tncorr.signals.correlators.correlator import correlator
 from tncorr.signals.correlators.series import short_time_series
 from tncorr.signals.quantum_regression.emission import emission_spectrum
 from tncorr.signals.quantum_regression.operator_correlator import operator_correlator
+from tncorr.signals.spectra.rates import relaxation_rates
 from tncorr.signals.spectra.spectrum import spectrum
 from tncorr.signals.spectra.structure_factor import structure_factor
 from tncorr.signals.statistics.counting import count_distribution, waiting_times
@@ -92,6 +93,7 @@ __all__ = [
     "product_state",
     "propagator_mpo",
     "read_record",
+    "relaxation_rates",
     "short_time_series",
     "simulate",
     "spectrum",

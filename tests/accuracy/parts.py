@@ -1,8 +1,8 @@
 """Which case each seed stands for.
 
-The search has six parts, each with its own sequence of seeds. The combined sequence takes its
-cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites.
-The ground states are not in it, and are asked for by `--part ground`.
+The search has several parts, each with its own sequence of seeds. The combined sequence takes its
+cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites. A part
+that is not in the rotation runs only with `--part`.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ import families
 import ground_families as ground
 import numpy as np
 import quantities
+import rate_families as rates
 import sector_families as sectors
 import stationary_families as stationary
 import structure_factors
@@ -96,6 +97,11 @@ CHAIN_PARTS = {
     "ground": [
         Family(ground.free_ground, (20, 20, 30, 40, 60), GROUND, LOOSE),
         Family(ground.interacting_ground, (6, 8, 9, 10), GROUND),
+    ],
+    "rates": [
+        Family(rates.diffusive_wire, (8, 12, 20, 30), (rates.gap,), LOOSE),
+        Family(rates.boundary_driven_xxz, (4, 5), (rates.gap,), LOOSE),
+        Family(rates.protected_qubit, (3, 4, 5), (rates.gap,), LOOSE),
     ],
 }
 PARTS = ["short", *CHAIN_PARTS, "structure"]

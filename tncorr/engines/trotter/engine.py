@@ -16,7 +16,7 @@ from tncorr.common.arrays import Array, kron
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.errors import ROUNDING, ErrorTerms
-from tncorr.engines.protocol import Insertion, Limit, Resolvent, Response, SlowModes, Tilt
+from tncorr.engines.protocol import Insertion, Limit, Rates, Resolvent, Response, SlowModes, Tilt
 from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.initial_state import local_state, vectorized_state, visible_sites
@@ -24,6 +24,7 @@ from tncorr.engines.trotter.overlaps import Overlaps
 from tncorr.engines.trotter.planner import TrotterPlanner
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
+from tncorr.engines.trotter.stationary.rates import ChainRates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
@@ -62,6 +63,7 @@ class TrotterEngine:
         self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
         self._system = system
         self._settings = settings
+        self._progress = progress
         self._reordering, self._steady, self._polarisation = shared
         self._errors = TruncationErrors(system, settings)
         self._propagator = Propagator(system, settings, progress, shared.polarisation)
@@ -223,6 +225,12 @@ class TrotterEngine:
     def slow_modes(self) -> SlowModes:
         self.diagnostics |= self._steady.assumed
         return self._steady.modes
+
+    def slowest_rates(self, count: int) -> Rates:
+        search = ChainRates(self._system, self._steady.modes, self._settings, self._progress)
+        rates, diagnostics = search.slowest(count)
+        self.diagnostics |= diagnostics
+        return rates
 
     def drift(self, state: Vector) -> float:
         if not state.bounds.pinned:
