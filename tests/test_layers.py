@@ -36,7 +36,7 @@ def test_imports_point_only_to_earlier_layers():
         assert {module[0] for module in imports(path)} <= set(allowed), path
 
 
-@pytest.mark.parametrize("engine", ["exact", "trotter"])
+@pytest.mark.parametrize("engine", ["exact", "kets", "trotter"])
 def test_only_the_choice_of_method_sees_inside_an_engine(engine):
     users = {p for p in FILES if any(m[:2] == ["engines", engine] for m in imports(p))}
     assert {p for p in users if engine not in p.parts[-3:]} == {ROOT / "engines" / "choice.py"}

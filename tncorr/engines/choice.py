@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from tncorr.engines.exact.solver import ExactSolver, exact_seconds
 from tncorr.engines.kets.reach import Reach
-from tncorr.engines.kets.solver import ChainKetSolver
+from tncorr.engines.kets.solver import AmplitudeSolver, ChainKetSolver
 from tncorr.engines.methods import Exact, Method, Trotter
 from tncorr.engines.protocol import AnyEngine, Problem, Solver, Target
 from tncorr.engines.trotter.solver import TrotterSolver
@@ -19,6 +19,8 @@ _ALWAYS_EXACT_SECONDS = 0.012
 _STATIONARY_EXACT_DIMENSION = 1024
 """Up to this Hilbert dimension a steady state is solved on the whole space. That takes seconds for
 qubits and minutes for two large modes. Unlike sweeps, it hardly depends on the slowest rate."""
+_ALWAYS_DENSE_DIMENSION = 64
+"""Up to this Hilbert dimension, whole density matrices take no longer than setting up kets."""
 _MOST_NEGLECTED = 2.5
 """Dissipation may be left out while its bound is at most so many times a run's accuracy. That is
 half of the tolerance."""
@@ -43,8 +45,10 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
     neglected = Reach(problem).effect_of_dissipation()
     if neglected > (0.0 if isinstance(method, Exact) else _MOST_NEGLECTED * accuracy):
         return densities()
-    candidates = [_Candidate(densities, _density_trial(problem, method, accuracy, densities))]
-    candidates += _ket_candidates(problem, method, accuracy, neglected)
+    density_trial = _density_trial(problem, method, accuracy, densities)
+    candidates = [_Candidate(densities, density_trial)]
+    for solver in _ket_solvers(problem, method, neglected):
+        candidates.append(_Candidate(partial(_itself, solver), solver.trial(accuracy)))
     fastest = _fastest(candidates)
     if neglected and fastest is not candidates[0]:
         return _WhileDissipationIsNegligible(fastest.solver(), neglected, densities)
@@ -79,7 +83,7 @@ def _may_evolve_kets(problem: Problem, method: Method | None) -> bool:
     if isinstance(method, Trotter):
         # A step, a cutoff or an order that the user has fixed refers to the vectorized chain.
         return method == Trotter(max_bond=method.max_bond)
-    return exact_seconds(problem).assembly > _ALWAYS_EXACT_SECONDS
+    return math.prod(problem.generator.dims[:16]) > _ALWAYS_DENSE_DIMENSION
 
 
 def _density_trial(
@@ -92,23 +96,24 @@ def _density_trial(
     if isinstance(solver, TrotterSolver):
         yield from solver.trial(accuracy)
     else:
-        yield sum(exact_seconds(problem))
+        seconds = exact_seconds(problem)
+        yield seconds.assembly + seconds.evolution
 
 
-def _ket_candidates(
-    problem: Problem, method: Method | None, accuracy: float, neglected: float
-) -> list[_Candidate]:
-    candidates = []
-    if not isinstance(method, Exact):
-        max_bond = (method or Trotter()).max_bond
-        solvers = [ChainKetSolver(problem, max_bond, neglected)]
-        is_purified = isinstance(in_stored_order(problem.density), Purified)
+def _ket_solvers(
+    problem: Problem, method: Method | None, neglected: float
+) -> Iterator[AmplitudeSolver | ChainKetSolver]:
+    is_purified = isinstance(in_stored_order(problem.density), Purified)
+    if not (is_purified or isinstance(method, Trotter)):
+        yield AmplitudeSolver(problem, neglected)
+    if isinstance(method, Exact):
+        return
+    max_bond = (method or Trotter()).max_bond
+    one_sided = ChainKetSolver(problem, max_bond, neglected)
+    if one_sided.is_possible:
+        yield one_sided
         if is_purified and problem.stationary and problem.watched and not neglected:
-            solvers.append(ChainKetSolver(problem, max_bond, neglected, two_sided=True))
-        for solver in solvers:
-            if solver.is_possible:
-                candidates.append(_Candidate(partial(_itself, solver), solver.trial(accuracy)))
-    return candidates
+            yield ChainKetSolver(problem, max_bond, neglected, two_sided=True)
 
 
 def _itself(solver: Solver[Any]) -> Solver[Any]:

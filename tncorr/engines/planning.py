@@ -1,5 +1,6 @@
-"""The planner of an engine that knows nothing in advance."""
+"""The planner of an engine that knows nothing in advance, and what trials of cost share."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,11 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Insertion, Problem
 from tncorr.physics.superoperators import Superoperator
+
+
+def growth_with_digits(rough: float, fine: float) -> float:
+    """Estimate the factor by which a bond dimension grows between two cutoffs or accuracies."""
+    return max(math.log(fine) / math.log(rough), 1.0) ** 2
 
 
 class PlainPlanner:

@@ -47,6 +47,12 @@ class Truncation:
     def scaled(self, factor: float) -> "Truncation":
         return Truncation(self.cutoff * factor, self.max_bond, self.graded)
 
+    def rougher(self, factor: float) -> "Truncation":
+        """Return the truncation of a reference run that is less accurate by this factor."""
+        cutoff = min(self.cutoff * factor, max(self.cutoff, 0.1))
+        # Where the main run is capped, its reference must be capped harder to show the error.
+        return Truncation(cutoff, max(1, self.max_bond * 3 // 4), self.graded)
+
     @property
     def cutoff_factors(self) -> Array:
         """Entry n multiplies the cutoff of a matrix of size n, and the last that of larger ones."""

@@ -15,7 +15,7 @@ from tncorr.dynamics.ground.problem import Hamiltonian, LowestLevel
 from tncorr.engines.errors import TERM_NAMES
 from tncorr.engines.methods import Exact, Method, Trotter, as_method
 from tncorr.network.pure import PureMps
-from tncorr.physics.model import Model
+from tncorr.physics.model import Model, compiled
 from tncorr.states.representations import Pure, Reordered
 from tncorr.states.state import State
 
@@ -68,6 +68,8 @@ def ground_state(
             ConvergenceWarning,
         )
     watch_state(model, state, None)
+    if not compiled(model).lindbladian.dissipative.any():
+        state = replace(state, _steady_under=model)
     if rtol is None:
         return replace(state, _recompute=partial(_recomputed, hamiltonian, method, level.ket))
     return state

@@ -26,7 +26,7 @@ from tncorr.engines.exact.system import ExactSystem
 from tncorr.engines.protocol import Insertion, Limit, Rates, Resolvent, Response, Tilt
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Superoperator
-from tncorr.states.representations import Representation
+from tncorr.states.representations import Dense, Representation
 
 _FAINT = 1e-3
 """Overlaps whose terms are all below this have errors in proportion, not on the unit scale. This

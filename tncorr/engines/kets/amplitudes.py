@@ -22,7 +22,7 @@ from tncorr.physics.functions import Drives
 from tncorr.physics.sectors.basis import packing_of, positions, sorted_distinct
 from tncorr.physics.sectors.moves import Moves
 from tncorr.physics.sectors.search import Connections, connections_of, one_sided_parts
-from tncorr.physics.superoperators import norm_bound
+from tncorr.physics.superoperators import Superoperator, norm_bound
 from tncorr.physics.terms import Terms
 from tncorr.states.representations import Pure, Representation
 from tncorr.states.support import Amplitudes, amplitudes, as_mps
@@ -191,6 +191,9 @@ class AmplitudeSpace:
         self._system = system
         self._accuracy = accuracy
         self.diagnostics: RunDiagnostics = expecting(rounding=ROUNDING)
+
+    def initial(self, read: Sequence[Superoperator] | None) -> AmplitudeKet:
+        return self._system.initial
 
     def applied(self, operator: Terms, ket: AmplitudeKet) -> AmplitudeKet:
         occupied = np.flatnonzero(ket.values)

@@ -17,11 +17,13 @@ from tncorr.network.kets.charged_mps import ChargedMps, matrix_elements
 from tncorr.network.mpo import Mpo, identity_core
 from tncorr.network.mps import Truncation
 from tncorr.network.pure import PureMps
-from tncorr.network.steps.schemes import FOURTH_ORDER_STEP, Scheme
+from tncorr.network.steps.schemes import Scheme
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms
 from tncorr.states.representations import Representation
 
+STEP_SCALE = 27.0
+"""A step errs by about (step × rate / this)⁴ in a cold state, which is more than in a hot one."""
 _LOOSEST_CUTOFF = 3e-3
 """A small ket needs fewer digits, but is never truncated more roughly than this."""
 
@@ -133,7 +135,7 @@ class ChainSpace:
                 yield time, ket
 
     def _count_step(self, step: float, scaled_step: float) -> None:
-        error = errors.STEP_SHARE * (scaled_step / FOURTH_ORDER_STEP) ** 4
+        error = errors.STEP_SHARE * (scaled_step / STEP_SCALE) ** 4
         self.diagnostics |= RunDiagnostics(step=step, scaled_step=scaled_step)
         self.diagnostics |= expecting(step=error + self._chain.problem.timeline.error)
 
@@ -159,34 +161,32 @@ class ChainSpace:
         for top in bra.parts:
             for bottom in ket.parts:
                 values += matrix_elements(top, mpos, bottom)
-        self._count_truncation(bra, ket)
+        self._count_truncation(bra, ket, 0.0 if bra is ket else float(np.abs(values).max()))
         return values
 
     def export(self, ket: ChainKet) -> Representation:
         (part,) = ket.parts
-        self._count_truncation(ket, ket)
+        self._count_truncation(ket, ket, 0.0)
         return self._chain.as_state(PureMps.from_tensors(self._chain.cells.separated(part.tensors)))
 
-    def _count_truncation(self, bra: ChainKet, ket: ChainKet) -> None:
-        """Add what truncation does to a matrix element between two kets.
+    def _count_truncation(self, bra: ChainKet, ket: ChainKet, value: float) -> None:
+        """Add what truncation does to a matrix element of this size between two kets.
 
-        To first order it is the part of the loss that a local operator sees. To second order the
-        two kets lose overlap anywhere along the chain, unless they are the same ket.
+        To first order it is the part of the loss that a local operator sees: that of one cell. To
+        second order the two kets lose overlap anywhere along the chain, in proportion to the value.
         """
         discarded = bra.discarded + ket.discarded
         parts = [*bra.parts, *ket.parts]
         cutoff = max((self._truncation(part).cutoff for part in parts), default=0.0)
-        near = math.sqrt(discarded * min(1.0, errors.NEAR_SITES / len(ket.cells)))
-        error = errors.visible(near, cutoff) * errors.coherence(self._repeated_steps(ket))
-        if bra is not ket:
-            error += discarded / 2
+        visible = errors.visible(math.sqrt(discarded / len(ket.cells)), cutoff)
+        relative_error = visible * errors.coherence(self._repeated_steps(ket))
         diagnostics = RunDiagnostics(discarded=discarded)
         if any(part.capped for part in parts):
-            error = max(error, math.sqrt(discarded))
+            relative_error = max(relative_error, math.sqrt(discarded))
             diagnostics |= capped_bond(self._settings.truncation.max_bond)
-        size = bra.norm * ket.norm
+        error = bra.norm * ket.norm * relative_error + value * discarded / 2
         rounding = EPSILON * self._chain.rate * ket.elapsed * len(ket.cells)
-        diagnostics |= expecting(truncation=min(size * error, WORST_ERROR), rounding=rounding)
+        diagnostics |= expecting(truncation=min(error, WORST_ERROR), rounding=rounding)
         self.diagnostics |= diagnostics
 
     def _repeated_steps(self, ket: ChainKet) -> float:

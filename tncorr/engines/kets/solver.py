@@ -7,10 +7,11 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import expecting
-from tncorr.engines.kets.chain import ChainKet, ChainSpace, KetSettings
+from tncorr.engines.kets.amplitudes import AmplitudeKet, AmplitudeSystem
+from tncorr.engines.kets.chain import STEP_SCALE, ChainKet, ChainSpace, KetSettings
 from tncorr.engines.kets.chain_system import KetChain
 from tncorr.engines.kets.engine import KetEngine
-from tncorr.engines.planning import PlainPlanner
+from tncorr.engines.planning import PlainPlanner, growth_with_digits
 from tncorr.engines.protocol import REFERENCE_LOOSENESS, Controls, Problem, Target
 from tncorr.network.mps import Truncation
 from tncorr.network.steps import schemes
@@ -19,8 +20,16 @@ from tncorr.physics.symmetry import Parities
 from tncorr.physics.terms import collect
 from tncorr.states.representations import Product
 
-_CUTOFF_PER_ACCURACY = 10.0
+_CUTOFF_PER_ACCURACY = 16.0
 """The cutoff is this times the accuracy, over the root of the number of layers. Empirical."""
+_AMPLITUDE_ACCURACY = 1e-8
+"""Chebyshev series converge so fast that fewer digits would save little."""
+_NEGLIGIBLE_NORM = 1e-2
+"""Amplitudes whose norm is this part of the accuracy may be dropped from an MPS."""
+_SEARCH_SECONDS = (0.03, 0.3, 3.0, 30.0, 1e4)
+"""Each search for a sector is limited to the states that could be evolved in one of these times."""
+_TRIAL_CUTOFF = 3e-3
+"""A trial is so rough that it costs a small part of a run."""
 _LAYERS_PER_STEP = len(schemes.BLANES_MOAN.fractions)
 
 
@@ -72,18 +81,18 @@ class ChainKetSolver:
 
     def _settings(self, target: Target, reference: bool) -> KetSettings:
         scaled_step = min(
-            schemes.FOURTH_ORDER_STEP * target.accuracy**0.25,
+            STEP_SCALE * target.accuracy**0.25,
             schemes.LONGEST_SCALED_STEP,
             target.longest_scaled_step or math.inf,
         )
         layers = _LAYERS_PER_STEP * self._steps(scaled_step)
-        cutoff = target.accuracy * min(_CUTOFF_PER_ACCURACY / math.sqrt(layers), 1.0)
-        truncation = Truncation(cutoff, self._max_bond)
+        cutoff = target.accuracy * min(_CUTOFF_PER_ACCURACY / math.sqrt(layers), 2.0)
+        truncation = Truncation(cutoff, self._max_bond, graded=True)
         light_cone_error = target.accuracy / REFERENCE_LOOSENESS
         long = schemes.BLANES_MOAN
         short = schemes.OMELYAN
         if reference:
-            truncation = Truncation(REFERENCE_LOOSENESS * cutoff, max(1, self._max_bond * 3 // 4))
+            truncation = truncation.rougher(REFERENCE_LOOSENESS)
             light_cone_error = target.accuracy
             long = schemes.DETUNED_FIVE_STAGES
             short = schemes.DETUNED_FOUR_STAGES
@@ -104,10 +113,14 @@ class ChainKetSolver:
         assert problem.workload is not None
         settings = self._settings(Target(accuracy), reference=False)
         steps = self._steps(settings.scaled_step)
-        # Half a step of Strang's scheme entangles about as much as a whole one of the run's.
         rough = settings._replace(
-            scheme=schemes.STRANG, short_scheme=schemes.STRANG, scaled_step=settings.scaled_step / 2
+            scheme=schemes.STRANG,
+            short_scheme=schemes.STRANG,
+            # A longer step of Strang's scheme would heat the state.
+            scaled_step=schemes.LONGEST_SCALED_STEP / 4,
+            truncation=Truncation(_TRIAL_CUTOFF, self._max_bond, graded=True),
         )
+        bond_factor = growth_with_digits(_TRIAL_CUTOFF, settings.truncation.cutoff)
         read = problem.watched or None
         cells, _ = self._chain.cells_seen_by(read, accuracy)
         evolutions = problem.workload.early + (problem.workload.late if self._two_sided else 0.5)
@@ -123,26 +136,58 @@ class ChainKetSolver:
         spent = 0.0
         progress = 0.0
         for time, reached in space.layers(ket, 0.0, self._duration):
-            if any(part.capped for part in reached.parts):
-                yield math.inf
-                return
-            per_gate = _mean_gate_seconds(reached)
+            per_gate = _mean_gate_seconds(reached, bond_factor)
             spent += per_gate * (time / self._duration - progress)
             progress = time / self._duration
             yield gates * (spent + per_gate * (1 - progress))
 
 
-def _mean_gate_seconds(ket: ChainKet) -> float:
+class AmplitudeSolver:
+    """Kets as all their amplitudes. It has a `system` once its trial has found one that fits."""
+
+    controls = Controls("Exact", _AMPLITUDE_ACCURACY, evolves="kets")
+
+    def __init__(self, problem: Problem, neglected: float) -> None:
+        self._problem = problem
+        self._neglected = expecting(light_cone=neglected)
+        self._planner = KetPlanner(problem)
+        self.system: AmplitudeSystem | None = None
+
+    def engine(self, target: Target, reference: bool = False) -> KetEngine[AmplitudeKet]:
+        assert self.system is not None
+        accuracy = min(target.accuracy, _AMPLITUDE_ACCURACY)
+        space = self.system.space(accuracy, reference)
+        return KetEngine(space, self._planner, accuracy, self._neglected)
+
+    def trial(self, accuracy: float) -> Iterator[float]:
+        """Search ever larger spaces for the ket's sector, and yield the least time of a run."""
+        problem = self._problem
+        assert problem.workload is not None
+        evolutions = problem.workload.early + 1 if problem.watched else 1
+        most_states = 0
+        for seconds in _SEARCH_SECONDS:
+            larger = AmplitudeSystem.worth_of(problem, seconds)
+            if larger > most_states:
+                most_states = larger
+                self.system = AmplitudeSystem.of(problem, most_states, _NEGLIGIBLE_NORM * accuracy)
+            if self.system is not None:
+                yield evolutions * self.system.seconds()
+                return
+            yield evolutions * seconds
+        yield math.inf
+
+
+def _mean_gate_seconds(ket: ChainKet, bond_factor: float) -> float:
     seconds = 0.0
     for part in ket.parts:
         has_charges = any(charges.any() for charges in part.site_charges)
         sizes = np.array([tensor.shape[0] * tensor.shape[1] for tensor in part.tensors])
-        seconds += float(np.mean(_gate_seconds(sizes, has_charges)))
+        seconds += float(np.mean(_gate_seconds(bond_factor * sizes, has_charges)))
     return seconds
 
 
 def _gate_seconds(size: Array | int, has_charges: bool) -> Array | float:
     """Estimate the time of a gate whose matrix has this size. It is fitted on spin chains."""
     if has_charges:
-        return 2.5e-4 + 2e-8 * size**2 + 1e-10 * size**3
-    return 1e-4 + 4e-8 * size**2 + 5e-10 * size**3
+        return 2e-4 + 1e-8 * size**2 + 2e-11 * size**3
+    return 1e-4 + 3e-8 * size**2 + 3e-10 * size**3

@@ -131,8 +131,7 @@ it would take from minutes to hours."""
 
 # The trial that decides between observables and kets.
 
-TRIAL_LOOSENESS = 5.0
-"""It is a reference run for a target that is so many times looser."""
+TRIAL_ACCURACY = 3e-3
 TRIAL_TIMES = 24
 """It looks at the bond dimension at most so many times."""
 COLD_SCHMIDT_VALUE = 0.97

@@ -99,7 +99,7 @@ def run_settings(
         order=order,
         scheme=scheme,
         short_scheme=short_scheme,
-        truncation=_rougher(truncation) if reference else truncation,
+        truncation=truncation.rougher(REFERENCE_LOOSENESS) if reference else truncation,
         weight=weight,
         duration=duration,
     )
@@ -160,13 +160,6 @@ def _cutoff(accuracy: float, steps: float, system: ChainSystem) -> float:
     rounds = max(1.0, steps / constants.CUTOFF_STEPS)
     cutoff: float = accuracy / min(rounds**constants.CUTOFF_EXPONENT, constants.MOST_CUTOFF_FACTOR)
     return cutoff if system.mostly_gates else cutoff / constants.SERIES_TRUNCATIONS
-
-
-def _rougher(truncation: Truncation) -> Truncation:
-    """Return the truncation of the reference run."""
-    cutoff = min(truncation.cutoff * REFERENCE_LOOSENESS, max(truncation.cutoff, 0.1))
-    # Where the main run is capped, its reference must be capped harder to show the error.
-    return Truncation(cutoff, max(1, truncation.max_bond * 3 // 4), truncation.graded)
 
 
 def _reads_strings(system: ChainSystem) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
+from tncorr.engines.planning import growth_with_digits
 from tncorr.engines.protocol import Controls, Problem, Target
 from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
@@ -70,8 +71,8 @@ class TrotterSolver:
         system = self._system
         workload = self._problem.workload
         assert workload is not None
-        target = Target(min(constants.TRIAL_LOOSENESS * accuracy, constants.ROUGH_ACCURACY))
-        engine = self.engine(target._replace(weighted=not system.is_cold), reference=True)
+        engine = self.engine(Target(constants.TRIAL_ACCURACY, weighted=not system.is_cold))
+        bond_factor = growth_with_digits(constants.TRIAL_ACCURACY, accuracy)
         late = engine.planner.distinct_evolutions(self._watched, system.duration)
         evolutions = min(late, workload.late) + workload.early - 1 if self._watched else 1
         steps = system.rate * system.duration / schemes.LONGEST_SCALED_STEP + workload.times / 2
@@ -86,17 +87,14 @@ class TrotterSolver:
         readings = workload.late * workload.times
         seconds = []
         for vector in engine.propagate(start, times[0], times[1:].tolist()):
-            if engine.diagnostics.failure:
-                yield math.inf
-                return
-            stepping = evolutions * steps * self._step_seconds(vector)
+            stepping = evolutions * steps * self._step_seconds(vector, bond_factor)
             seconds.append(stepping + readings * self._reading_seconds(vector))
             times_left = len(times) - 1 - len(seconds)
             yield (sum(seconds) + times_left * seconds[-1]) / (len(times) - 1)
 
-    def _step_seconds(self, vector: Vector) -> float:
+    def _step_seconds(self, vector: Vector, bond_factor: float) -> float:
         system = self._system
-        sizes = [len(tensor) * tensor.shape[1] for tensor in vector.mps.tensors]
+        sizes = [bond_factor * len(tensor) * tensor.shape[1] for tensor in vector.mps.tensors]
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
         return range_factor * constants.LAYERS_PER_STEP * sum(map(_split_seconds, sizes))
 
@@ -127,9 +125,9 @@ class TrotterSolver:
         return float(splits * seconds_per_split * range_factor)
 
 
-def _split_seconds(size: int) -> float:
+def _split_seconds(size: float) -> float:
     """Estimate the time to split a matrix of this size. It is fitted on spin chains."""
-    return 3e-5 + 1e-10 * float(size) ** 3
+    return 3e-5 + 1e-10 * size**3
 
 
 def _advice(method: Trotter) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import Values
-from tncorr.engines.protocol import Engine, V
+from tncorr.engines.protocol import Engine, Excursions, V
 from tncorr.physics.insertions import Signal
 from tncorr.physics.model import Model
 from tncorr.physics.operators import Operator
@@ -67,6 +67,9 @@ class OperatorCorrelators:
         insertions = self._regression(np.zeros(1), stationary=False).watched()
         late_count = len(self._legs[0].parts)
         return insertions[late_count:] + insertions[:late_count]
+
+    def excursions(self) -> Excursions:
+        return self._regression(np.zeros(1), stationary=False).excursions()
 
     def at(self, engine: Engine[V], times: Array, stationary: bool) -> Values:
         estimate = self._regression(times, stationary).evaluate(engine)

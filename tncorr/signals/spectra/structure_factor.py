@@ -123,6 +123,8 @@ def structure_factor(
         outcome = _without_broadening(measurement, correlators, site_sum, settings)
     else:
         measurement.workload = window.workload(len(correlators.scales), measurement.timeline)
+        if isinstance(correlators, OperatorCorrelators):
+            measurement.excursions = correlators.excursions()
         run = partial(_from_evolution, correlators, site_sum, window, measurement.timeline)
         outcome = measurement.converge(run, settings)
     outcome.announce("the structure factor")
