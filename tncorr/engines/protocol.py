@@ -11,7 +11,7 @@ about 1, and `accuracy` is an absolute error on that scale.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from tncorr.common.arrays import Array
@@ -52,6 +52,8 @@ class Workload(NamedTuple):
     """The number of different states that the earlier legs make."""
     times: int
     """The number of times at which the latest leg is read."""
+    importance: Callable[[float], float] = lambda time: 1.0
+    """An error at some time counts only with this weight, which starts at 1 and never rises."""
 
 
 class Excursions(NamedTuple):
@@ -308,6 +310,8 @@ class Controls(NamedTuple):
     fixed_cutoff: bool = False
     advice: str = ""
     """What the user has fixed, and should change if refinement stops helping."""
+    linear: bool = True
+    """Whether the error falls about in proportion to the target, and not much faster."""
     evolves: str = "density matrices and observables"
 
     @property

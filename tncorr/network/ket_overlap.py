@@ -66,8 +66,8 @@ class KetPairEnvironments:
         self._ket = ket
         self._metric = metric
         # Both are indexed by the site to the right of their bond.
-        self._lefts = [np.ones((1, 1, 1))]
-        self._rights = [np.ones((1, 1, 1))]
+        self._lefts = [np.ones((1, 1, 1), dtype=ket[0].dtype)]
+        self._rights = self._lefts.copy()
         for top, bottom in zip(bra, ket, strict=True):
             self._lefts.append(transfer.plain_step(self._lefts[-1], top.conj(), bottom))
         for top, bottom in zip(reversed(bra), reversed(ket), strict=True):
@@ -94,4 +94,5 @@ def _step(environment: Array, components: Array, ket: Array, bra: Array | None =
     """Carry an environment across one site, given the observable's tensor in plain components."""
     dim = math.isqrt(components.shape[1])
     core = dim * from_components(components, 1).reshape(len(components), dim, dim, -1)
+    core = core.astype(np.result_type(ket, np.complex64), copy=False)
     return transfer.purified_step(environment, (ket if bra is None else bra).conj(), core, ket)

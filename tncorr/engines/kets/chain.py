@@ -1,7 +1,7 @@
 """Kets as matrix-product states, evolved by layers of gates."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from functools import cache
@@ -24,8 +24,8 @@ from tncorr.states.representations import Representation
 
 STEP_SCALE = 27.0
 """A step errs by about (step × rate / this)⁴ in a cold state, which is more than in a hot one."""
-_LOOSEST_CUTOFF = 3e-3
-"""A small ket needs fewer digits, but is never truncated more roughly than this."""
+_LOOSEST_CUTOFF = 1e-2
+"""A ket that matters little needs fewer digits, but has at least these."""
 
 
 class _Part(IntEnum):
@@ -45,6 +45,8 @@ class KetSettings(NamedTuple):
     scaled_step: float
     truncation: Truncation
     light_cone_error: float
+    importance: Callable[[float], float]
+    """The weight of an error in a ket that has been evolved for some time."""
 
 
 class ChainKet(NamedTuple):
@@ -146,13 +148,14 @@ class ChainSpace:
         else:
             gates = [self._static_gate(bond, duration, 0.0) for bond in bonds]
         placed = [(bond - ket.cells.start, gate) for bond, gate in zip(bonds, gates, strict=True)]
-        parts = [part.after_gates(placed, self._truncation(part)) for part in ket.parts]
+        parts = [part.after_gates(placed, self._truncation(part, abs(time))) for part in ket.parts]
         self.diagnostics |= RunDiagnostics(bond=max((part.bond for part in parts), default=1))
         return ket._replace(parts=parts)
 
-    def _truncation(self, part: ChargedMps) -> Truncation:
+    def _truncation(self, part: ChargedMps, time: float) -> Truncation:
         truncation = self._settings.truncation
-        loosened = min(truncation.cutoff / part.norm, _LOOSEST_CUTOFF)
+        size = part.norm * self._settings.importance(time)
+        loosened = truncation.cutoff / max(size, truncation.cutoff / _LOOSEST_CUTOFF)
         return replace(truncation, cutoff=max(truncation.cutoff, loosened))
 
     def elements(self, bra: ChainKet, operators: Sequence[Terms], ket: ChainKet) -> Array:
@@ -177,7 +180,7 @@ class ChainSpace:
         """
         discarded = bra.discarded + ket.discarded
         parts = [*bra.parts, *ket.parts]
-        cutoff = max((self._truncation(part).cutoff for part in parts), default=0.0)
+        cutoff = max((self._truncation(part, ket.elapsed).cutoff for part in parts), default=0.0)
         visible = errors.visible(math.sqrt(discarded / len(ket.cells)), cutoff)
         relative_error = visible * errors.coherence(self._repeated_steps(ket))
         diagnostics = RunDiagnostics(discarded=discarded)
@@ -185,6 +188,7 @@ class ChainSpace:
             relative_error = max(relative_error, math.sqrt(discarded))
             diagnostics |= capped_bond(self._settings.truncation.max_bond)
         error = bra.norm * ket.norm * relative_error + value * discarded / 2
+        error *= self._settings.importance(ket.elapsed)
         rounding = EPSILON * self._chain.rate * ket.elapsed * len(ket.cells)
         diagnostics |= expecting(truncation=min(error, WORST_ERROR), rounding=rounding)
         self.diagnostics |= diagnostics

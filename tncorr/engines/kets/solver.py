@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tncorr.common.arrays import Array
+from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.diagnostics import expecting
 from tncorr.engines.kets.amplitudes import AmplitudeKet, AmplitudeSystem
 from tncorr.engines.kets.chain import STEP_SCALE, ChainKet, ChainSpace, KetSettings
@@ -67,7 +67,9 @@ class ChainKetSolver:
         self._duration = problem.duration / 2 if two_sided else problem.duration
         self._planner = KetPlanner(problem)
         evolved = "a purification" if self._chain.cells.purified else "kets"
-        self.controls = Controls("Trotter", reference_first=True, concurrent=True, evolves=evolved)
+        self.controls = Controls(
+            "Trotter", reference_first=True, concurrent=True, linear=False, evolves=evolved
+        )
 
     @property
     def is_possible(self) -> bool:
@@ -99,7 +101,11 @@ class ChainKetSolver:
         if self._problem.generator.driven:
             # The detuned short scheme reaches beyond its step, where a drive may have jumped.
             short = long
-        return KetSettings(long, short, scaled_step, truncation, light_cone_error)
+        return KetSettings(long, short, scaled_step, truncation, light_cone_error, self._importance)
+
+    def _importance(self, time: float) -> float:
+        assert self._problem.workload is not None
+        return self._problem.workload.importance(2 * time if self._two_sided else time)
 
     def _steps(self, scaled_step: float) -> int:
         """Estimate the number of steps in one evolution, of which each output cuts one."""
@@ -120,7 +126,6 @@ class ChainKetSolver:
             scaled_step=schemes.LONGEST_SCALED_STEP / 4,
             truncation=Truncation(_TRIAL_CUTOFF, self._max_bond, graded=True),
         )
-        bond_factor = growth_with_digits(_TRIAL_CUTOFF, settings.truncation.cutoff)
         read = problem.watched or None
         cells, _ = self._chain.cells_seen_by(read, accuracy)
         evolutions = problem.workload.early + (problem.workload.late if self._two_sided else 0.5)
@@ -136,6 +141,8 @@ class ChainKetSolver:
         spent = 0.0
         progress = 0.0
         for time, reached in space.layers(ket, 0.0, self._duration):
+            cutoff = settings.truncation.cutoff / max(self._importance(time), EPSILON)
+            bond_factor = growth_with_digits(_TRIAL_CUTOFF, cutoff)
             per_gate = _mean_gate_seconds(reached, bond_factor)
             spent += per_gate * (time / self._duration - progress)
             progress = time / self._duration

@@ -25,6 +25,8 @@ from tncorr.physics.terms import Terms, without_phase
 from tncorr.states.representations import Pure, Purified
 
 _FEWEST_TERMS = 8
+_LEAST_SINGLE_CUTOFF = 2e-5
+"""Above this cutoff, single precision adds nothing to the error and halves the time."""
 _ROUGH_CUTOFF = 1e-2
 """The norm of aψ is estimated at this cutoff, and no ket is truncated more roughly."""
 
@@ -77,7 +79,8 @@ class KetSums:
         rough_norm = sum(ket.norm for ket in self._multiplied(operator, _ROUGH_CUTOFF)[1])
         # The rough ket has lost parts of the size of its cutoff, on which the operator may act.
         seen = errors.VISIBLE_SHARE * (rough_norm + _ROUGH_CUTOFF)
-        bra, kets = self._multiplied(operator, min(self._cutoff / seen, _ROUGH_CUTOFF))
+        cutoff = min(self._cutoff / seen, _ROUGH_CUTOFF)
+        bra, kets = self._multiplied(operator, cutoff)
         discarded = max(ket.discarded for ket in [bra, *kets])
         near_share = min(1.0, errors.NEAR_SITES / len(bra.tensors))
         error = seen * math.sqrt(near_share * discarded)
@@ -85,7 +88,10 @@ class KetSums:
         if not kets:
             return None
         metric = self._system.weights(1 / self._weight)
-        return _Product(KetPairEnvironments(bra.tensors, kets[0].tensors, metric), kets[0].norm)
+        precision = np.complex64 if cutoff > _LEAST_SINGLE_CUTOFF else np.complex128
+        tops = [tensor.astype(precision) for tensor in bra.tensors]
+        bottoms = [tensor.astype(precision) for tensor in kets[0].tensors]
+        return _Product(KetPairEnvironments(tops, bottoms, metric), kets[0].norm)
 
     def _multiplied(self, operator: Terms, cutoff: float) -> tuple[ChargedMps, list[ChargedMps]]:
         """Return ψ and aψ at one cutoff. The second is a list, which is empty if aψ = 0."""

@@ -229,7 +229,11 @@ class _Window:
 
     def workload(self, sites: int, timeline: Timeline) -> Workload:
         times = math.ceil(float(timeline.rates.max()) * self._usual_end)
-        return Workload(late=sites, early=1, times=max(times, 1))
+        return Workload(late=sites, early=1, times=max(times, 1), importance=self._importance)
+
+    def _importance(self, time: float) -> float:
+        """Return the Gaussian with a margin, so that the errors of late times add up to little."""
+        return min(3 * float(self.gaussian(time)), 1.0)
 
     def end(self, engine: Engine[V], total_weight: float) -> float:
         """Return the time at which the bound on the rest has fallen to the run's own error."""
