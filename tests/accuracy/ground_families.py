@@ -44,17 +44,17 @@ class DenseTruth:
 
     def __init__(self, n, terms):
         self.n = n
-        matrix = sum(coefficient * self._matrix(string) for coefficient, string in terms)
+        matrix = sum(coefficient * self.matrix(string) for coefficient, string in terms)
         self.levels, self.modes = np.linalg.eigh(matrix.toarray())
         self.gap = self.levels[1] - self.levels[0]
         self.energy = self.levels[0]
 
-    def _matrix(self, string):
+    def matrix(self, string):
         factors = {site: PAULI[name] for name, site in string}
         return reduce(sparse.kron, [factors.get(site, np.eye(2)) for site in range(self.n)])
 
     def _amplitudes(self, site):
-        return self.modes.conj().T @ (self._matrix([("Z", site)]) @ self.modes[:, 0])
+        return self.modes.conj().T @ (self.matrix([("Z", site)]) @ self.modes[:, 0])
 
     def mean(self, site):
         return self._amplitudes(site)[0].real

@@ -1,8 +1,7 @@
 """Which case each seed stands for.
 
 The search has several parts, each with its own sequence of seeds. The combined sequence takes its
-cases from them in the order of `ROTATION`, so that every odd seed has more than 7 sites. A part
-that is not in the rotation runs only with `--part`.
+cases from them in the order of `ROTATION`, so that at least half of the seeds have more than 7 sites.
 """
 
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import chain_quantities as asked
+import cold_families as cold
 import commuting_families as commuting
 import families
 import ground_families as ground
@@ -103,12 +103,16 @@ CHAIN_PARTS = {
         Family(rates.boundary_driven_xxz, (4, 5), (rates.gap,), LOOSE),
         Family(rates.protected_qubit, (3, 4, 5), (rates.gap,), LOOSE),
     ],
+    "cold": [
+        Family(cold.free_chain, (20, 20, 30, 40, 60), (cold.correlation,), LOOSEST),
+        Family(cold.interacting_chain, (8, 9, 10), (cold.correlation, cold.evolved_state)),
+    ],
 }
 PARTS = ["short", *CHAIN_PARTS, "structure"]
 ROTATION = [
     "short", "long", "short", "medium", "small", "long", "short", "long", "short", "medium",
     "short", "long", "short", "stationary", "small", "long", "short", "medium", "short", "long",
-    "structure", "long",
+    "structure", "long", "short", "cold", "short", "ground", "short", "cold", "rates", "long",
 ]  # fmt: skip
 
 

@@ -65,9 +65,9 @@ def test_a_change_of_unit_is_undone_in_the_answer(seed):
     assert search.judge(name, asked, 1e-6, "Exact").of_tolerance <= 1
 
 
-def test_every_other_seed_has_a_long_chain_and_a_third_are_scaled():
+def test_half_of_the_seeds_have_a_long_chain_and_a_third_are_scaled():
     cases = [search.planned(seed) for seed in range(600)]
-    assert [plan.sites > 7 for _, plan, _ in cases] == [False, True] * 300
+    assert sum(plan.sites > 7 for _, plan, _ in cases) >= 300
     assert 160 < sum(unit != 1 for _, _, unit in cases) < 240
 
 

@@ -64,7 +64,7 @@ def _distance_of_kets(a: Pure | Purified, b: Pure | Purified, visible_share: flo
     for site in range(len(a.dims) - 1):
         change = _pair_matrix(a, site) - _pair_matrix(b, site)
         sizes.append(float(np.abs(np.linalg.eigvalsh(change)).sum()))
-    return max(sizes)
+    return float(max(sizes))
 
 
 def _pair_matrix(state: Pure | Purified, site: int) -> Array:
@@ -86,5 +86,5 @@ def _norm_of_difference(a: PureMps, b: PureMps) -> float:
     rest = np.array([[1, -np.exp(1j * np.angle(environment.item()))]])
     for pair in zip(a.tensors, b.tensors, strict=True):
         centre = np.tensordot(rest, direct_sum(pair), 1)
-        rest = np.linalg.qr(centre.reshape(-1, centre.shape[2]), mode="r")
+        rest = np.asarray(np.linalg.qr(centre.reshape(-1, centre.shape[2]), mode="r"))
     return float(np.linalg.norm(rest.sum(axis=1)))

@@ -97,8 +97,9 @@ class Histories(Generic[K]):
     def _store(self, history: History, ket: K) -> None:
         """Keep a ket. For room, drop those that a later ket continues, and then the oldest."""
         self._stored[history] = ket
-        if history.stretch is not None and history.parent in self._stored:
-            self._stored.move_to_end(history.parent, last=False)
+        parent = history.parent
+        if history.stretch is not None and parent is not None and parent in self._stored:
+            self._stored.move_to_end(parent, last=False)
         stored_bytes = sum(each.nbytes for each in self._stored.values())
         while stored_bytes > _STORED_BYTES and len(self._stored) > _FEWEST_STORED:
             _, dropped = self._stored.popitem(last=False)

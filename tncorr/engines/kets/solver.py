@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.diagnostics import expecting
 from tncorr.engines.kets.amplitudes import AmplitudeKet, AmplitudeSystem
@@ -188,12 +186,12 @@ def _mean_gate_seconds(ket: ChainKet, bond_factor: float) -> float:
     seconds = 0.0
     for part in ket.parts:
         has_charges = any(charges.any() for charges in part.site_charges)
-        sizes = np.array([tensor.shape[0] * tensor.shape[1] for tensor in part.tensors])
-        seconds += float(np.mean(_gate_seconds(bond_factor * sizes, has_charges)))
+        sizes = [bond_factor * tensor.shape[0] * tensor.shape[1] for tensor in part.tensors]
+        seconds += sum(_gate_seconds(size, has_charges) for size in sizes) / len(sizes)
     return seconds
 
 
-def _gate_seconds(size: Array | int, has_charges: bool) -> Array | float:
+def _gate_seconds(size: float, has_charges: bool) -> float:
     """Estimate the time of a gate whose matrix has this size. It is fitted on spin chains."""
     if has_charges:
         return 2e-4 + 1e-8 * size**2 + 2e-11 * size**3

@@ -72,7 +72,7 @@ class KetSums:
         product = self._products[operator]
         if product is None:
             return np.zeros(len(observables))
-        return product.norm * np.array(list(map(product.environments.element, observables)))
+        return np.array([product.norm * product.environments.element(each) for each in observables])
 
     def _product(self, operator: Terms) -> _Product | None:
         """Return None if the operator annihilates the ket."""
