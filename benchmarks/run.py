@@ -23,6 +23,7 @@ PARTS = [
     "scale",
     "long_times",
     "stationary",
+    "cold",
     "drives",
     "lattices",
     "counting",

@@ -77,10 +77,12 @@ def linked_qubit(n, link, loss=0.3, detuning=2.0):
     return model, np.diag(j, 1) + np.diag(j, -1) + np.diag([detuning] + [-0.5j * loss] * (n - 1))
 
 
-def absorption(model, h, energies, rtol):
+def absorption(model, h, energies, rtol, method):
     """On the site beside the qubit, with its true values."""
     vacuum, one = tc.product_state("0" * len(h)), np.eye(len(h))
-    result = tc.emission_spectrum(model, vacuum, tc.create(1), -np.array(energies), rtol=rtol)
+    result = tc.emission_spectrum(
+        model, vacuum, tc.create(1), -np.array(energies), rtol=rtol, method=method
+    )
     return result, [-2 * np.linalg.inv(energy * one - h)[1, 1].imag for energy in energies]
 
 
@@ -91,12 +93,16 @@ def test_a_line_too_narrow_to_follow_is_named(n, link, detuning):
     model, h = linked_qubit(n, link, detuning=detuning)
     centre = max(np.linalg.eigvals(h), key=np.imag).real
     with pytest.warns(tc.ConvergenceWarning, match="may have a narrow line"):
-        result, truth = absorption(model, h, [0.5, 1, centre, 3], 1e-2)
+        result, truth = absorption(model, h, [0.5, 1, centre, 3], 1e-2, tc.Trotter())
     assert np.all(np.abs(result.values - truth) <= result.error)
+    # By default the few states that one excitation can reach are solved exactly.
+    assert_matches(*absorption(model, h, [0.5, 1, centre, 3], 1e-2, None), rtol=1e-2)
 
 
 def test_frequencies_away_from_a_narrow_line_converge():
-    result, truth = absorption(*linked_qubit(11, 0.003, loss=1.0), [0.2, 0.5, 1, 3], 1e-2)
+    result, truth = absorption(
+        *linked_qubit(11, 0.003, loss=1.0), [0.2, 0.5, 1, 3], 1e-2, tc.Trotter()
+    )
     assert_matches(result, truth, rtol=1e-2)
 
 

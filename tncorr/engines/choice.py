@@ -26,7 +26,7 @@ _MOST_NEGLECTED = 2.5
 half of the tolerance."""
 
 
-class _Candidate(NamedTuple):
+class _Alternative(NamedTuple):
     """A way to do the work."""
 
     solver: Callable[[], Solver[Any]]
@@ -46,9 +46,9 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
     if neglected > (0.0 if isinstance(method, Exact) else _MOST_NEGLECTED * accuracy):
         return densities()
     density_trial = _density_trial(problem, method, accuracy, densities)
-    candidates = [_Candidate(densities, density_trial)]
+    candidates = [_Alternative(densities, density_trial)]
     for solver in _ket_solvers(problem, method, neglected):
-        candidates.append(_Candidate(partial(_itself, solver), solver.trial(accuracy)))
+        candidates.append(_Alternative(partial(_itself, solver), solver.trial(accuracy)))
     fastest = _fastest(candidates)
     if neglected and fastest is not candidates[0]:
         return _WhileDissipationIsNegligible(fastest.solver(), neglected, densities)
@@ -120,7 +120,7 @@ def _itself(solver: Solver[Any]) -> Solver[Any]:
     return solver
 
 
-def _fastest(candidates: Sequence[_Candidate]) -> _Candidate:
+def _fastest(candidates: Sequence[_Alternative]) -> _Alternative:
     """Always go on with the trial whose estimate is lowest, until that trial has ended.
 
     So a trial stops as soon as it is seen to be slower than another. No clock is read, and the

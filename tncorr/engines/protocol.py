@@ -43,6 +43,10 @@ V = TypeVar("V", bound=Stored)
 """The type of an engine's vectors."""
 
 
+def _equal_importance(time: float) -> float:
+    return 1.0
+
+
 class Workload(NamedTuple):
     """The size of a request that needs only the five core methods, or a plain evolution."""
 
@@ -52,7 +56,7 @@ class Workload(NamedTuple):
     """The number of different states that the earlier legs make."""
     times: int
     """The number of times at which the latest leg is read."""
-    importance: Callable[[float], float] = lambda time: 1.0
+    importance: Callable[[float], float] = _equal_importance
     """An error at some time counts only with this weight, which starts at 1 and never rises."""
 
 

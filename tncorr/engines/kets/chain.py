@@ -28,7 +28,7 @@ _LOOSEST_CUTOFF = 1e-2
 """A ket that matters little needs fewer digits, but has at least these."""
 
 
-class _Part(IntEnum):
+class _StepPart(IntEnum):
     """The parts of a step. With time as a part of its own, a scheme keeps its order in a drive."""
 
     EVEN_BONDS = 0
@@ -126,13 +126,13 @@ class ChainSpace:
             self._count_step(abs(step), scaled_time / count)
             ket = ket._replace(elapsed=ket.elapsed + abs(end - begin), steps=ket.steps + count)
             steps_passed = 0.0
-            for part, length in scheme.layers(len(_Part), count):
-                if part == _Part.TIME:
+            for part, length in scheme.layers(len(_StepPart), count):
+                if part == _StepPart.TIME:
                     steps_passed += length
                     continue
                 # A drive may jump at either end, so it is read just inside them.
                 time = begin + (end - begin) * min(max(steps_passed / count, 1e-12), 1 - 1e-12)
-                parity = 0 if part == _Part.EVEN_BONDS else 1
+                parity = 0 if part == _StepPart.EVEN_BONDS else 1
                 ket = self._after_layer(ket, parity, length * step, time)
                 yield time, ket
 
