@@ -1,7 +1,7 @@
 """Which case each seed stands for.
 
 The search has several parts, each with its own sequence of seeds. The combined sequence takes its
-cases from them in the order of `ROTATION`, so that at least half of the seeds have more than 7 sites.
+cases from them in the order of `ROTATION`, so that half of the seeds have more than 7 sites.
 """
 
 from collections.abc import Callable

@@ -28,7 +28,7 @@ SAME_TARGET = 0.7
 REUSE_ADAPTIVE_REFERENCE = 0.35
 """A reference run still serves after the target has fallen by this factor. Empirical."""
 REUSE_FIXED_REFERENCE = 0.8
-"""This factor takes its place if the error does not follow the target in proportion. Empirical."""
+"""This factor takes its place if the user has fixed the step or the cutoff. Empirical."""
 
 # After a miss.
 

@@ -166,10 +166,25 @@ class _Refinement(Generic[EngineT, E]):
             return self._give_up(main)
         if reference is None and main.diagnostics.needs_reference and not main.diagnostics.failure:
             reference = self._runs.reference(self._target)
-        measured = 0.0
-        if reference is not None:
-            measured = share * rules.measured_error(main, reference, self._controls)
+        measured = share * self._measured(main, reference)
+        if share < 1 and self._only_the_reference_fails(main, measured):
+            reference = self._runs.reference(self._target)
+            measured = self._measured(main, reference)
         return self._judge(main, reference, measured)
+
+    def _measured(self, main: E, reference: E | None) -> float:
+        return 0.0 if reference is None else rules.measured_error(main, reference, self._controls)
+
+    def _only_the_reference_fails(self, main: E, measured: float) -> bool:
+        """Tell whether a reference run that was made for a looser target may be all that is amiss.
+
+        The error can fall much faster than the target. A new reference run shows that, at a small
+        part of the cost of a new round.
+        """
+        expected = main.diagnostics.expected
+        compared = errors.with_measured(expected, measured)
+        miss_alone = rules.miss(main, expected, self._tolerance)
+        return miss_alone < 1 < rules.miss(main, compared, self._tolerance)
 
     def _sets_target(self, reference: E) -> bool:
         """Tell whether this reference run is sound, and no main run has given a better guide."""

@@ -77,7 +77,7 @@ def reused_share(correction: float, controls: Controls) -> float | None:
     The main run aims lower by the factor `correction` than the reference was made for, so it is
     better than their difference suggests. None means that a new reference run is needed.
     """
-    if not (controls.adaptive and controls.linear):
+    if not controls.adaptive:
         return None if correction < constants.REUSE_FIXED_REFERENCE else 1.0
     if correction < constants.REUSE_ADAPTIVE_REFERENCE:
         return None

@@ -314,8 +314,6 @@ class Controls(NamedTuple):
     fixed_cutoff: bool = False
     advice: str = ""
     """What the user has fixed, and should change if refinement stops helping."""
-    linear: bool = True
-    """Whether the error falls about in proportion to the target, and not much faster."""
     evolves: str = "density matrices and observables"
 
     @property

@@ -65,9 +65,7 @@ class ChainKetSolver:
         self._duration = problem.duration / 2 if two_sided else problem.duration
         self._planner = KetPlanner(problem)
         evolved = "a purification" if self._chain.cells.purified else "kets"
-        self.controls = Controls(
-            "Trotter", reference_first=True, concurrent=True, linear=False, evolves=evolved
-        )
+        self.controls = Controls("Trotter", reference_first=True, concurrent=True, evolves=evolved)
 
     @property
     def is_possible(self) -> bool:

@@ -46,7 +46,7 @@ def find_blocks(matrix: Array) -> list[tuple[Array, Array]]:
         if block_width == width:
             return [(np.arange(height), np.arange(width))]
     return [
-        (_where(row_labels, label), _where(column_labels, label))
+        (where(row_labels, label), where(column_labels, label))
         for label in range(height)
         if row_labels[label] == label
     ]
@@ -73,7 +73,7 @@ def _merge_blocks(entries: Array, row: int, row_labels: Array, column_labels: Ar
 
 
 @compiled
-def _where(labels: Array, label: int) -> Array:
+def where(labels: Array, label: int) -> Array:
     """Return the indices that have this label."""
     found = np.empty(len(labels), dtype=np.intp)
     count = 0
@@ -120,7 +120,7 @@ def product(left: Array, right: Array) -> Array:
             meets_block[row] = False
             for index in inner:
                 meets_block[row] |= left[row, np.uintp(index)] != 0
-        rows = _where(meets_block, 1)
+        rows = where(meets_block, 1)
         if len(rows) > 0:
             part = np.dot(gather(left, rows, inner), gather(right, inner, columns))
             for i in range(len(rows)):

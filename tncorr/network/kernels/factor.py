@@ -66,14 +66,14 @@ def truncate(matrix: Array, cutoff: float, max_rank: int) -> tuple[Array, Array,
             weights[rank + index] = squared_norm(rest[index : index + 1])
         rank += len(rest)
         dropped += missed
-    kept, dropped, capped = _drop_weakest(weights[:rank], dropped, allowed, max_rank)
+    kept, dropped, capped = drop_weakest(weights[:rank], dropped, allowed, max_rank)
     basis, rest = _assembled(matrix.shape, blocks, kept, total)
     relative_weight = dropped / total if total != 0 else 0.0
     return basis, rest, relative_weight, capped
 
 
 @compiled
-def _drop_weakest(
+def drop_weakest(
     weights: Array, dropped: float, allowed: float, max_rank: int
 ) -> tuple[Array, float, bool]:
     """Drop vectors while the weight `dropped` stays `allowed`, or while there are too many.
