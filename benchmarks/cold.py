@@ -3,7 +3,10 @@
 import logging
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
+from itertools import takewhile
+from unittest.mock import patch
 
 import numpy as np
 from chains import exchange
@@ -12,6 +15,9 @@ from speed import fastest
 
 import tncorr as tc
 from tncorr import Sz, Z
+from tncorr.engines import choice
+from tncorr.signals.correlators import contraction
+from tncorr.signals.correlators.meeting import TraceCut, TraceTable
 
 DISTANCES = 0, 1, 6
 TIMES = 4, 8, 12, 16
@@ -30,7 +36,7 @@ HEISENBERG_48 = np.array(
 """⟨Sz(24 + distance, time) Sz(24, 0)⟩, from TeNPy at tighter settings. They hold to 2e-5."""
 ERROR = 2.5e-4
 """This is `rtol=1e-3` of the value at equal times."""
-TENPY_SETTINGS = [(1.0, 3e-4), (1.0, 1.5e-4), (2.0, 3e-4)]
+TENPY_SETTINGS = [(1.0, 3e-4), (2.0, 3e-4)]
 """Steps of fourth order, and the norm that one truncation discards."""
 
 
@@ -63,7 +69,7 @@ def tenpy(dt: float, cutoff: float, n: int) -> np.ndarray:
     search = {"trunc_params": {"chi_max": 500, "trunc_cut": cutoff / 3}, "max_E_err": 1e-6}
     energy = dmrg.run(ground, model, search | {"max_S_err": 1e-3})["E"]
     ket = ground.copy()
-    ket.apply_local_op(n // 2, "Sigmaz", unitary=True)
+    ket.apply_local_op(n // 2, 2 * ket.sites[n // 2].Sz, unitary=True)
     options = {"order": "4_opt", "dt": dt, "N_steps": round(TIMES[0] / dt), "max_trunc_err": None}
     truncation = {"trunc_params": {"chi_max": 2000, "trunc_cut": cutoff}}
     engine = tebd.TEBDEngine(ket, model, options | truncation | {"max_delta_t": 4})
@@ -99,25 +105,42 @@ def against_tenpy(quick: bool) -> Iterator[Row]:
     )
 
 
-def watched(rate: float, lag: float, rtol: float) -> tuple[bool, str, float]:
-    model = heisenberg(32, rate)
-    state = tc.ground_state(model)
+WAYS = "default", "kets", "observables", "density matrix"
+LAGS = 1, 2, 4, 6, 8, 12, 16, 32
+SECONDS = 5
+
+
+def is_reached(way: str, model: tc.Model, ground: tc.State, lag: float) -> bool:
+    """Compute the middle detector's autocorrelation to `rtol=1e-2`, in one of the `WAYS`."""
     legs = ("z16", 0), ("z16", np.linspace(0, lag, 5))
-    result, seconds = timed(lambda: tc.correlator(model, state, *legs, rtol=rtol))
-    return result.converged, result.stats["evolved"], seconds
+    patches = {
+        "kets": patch.object(choice, "_fastest", lambda alternatives: alternatives[-1]),
+        "observables": patch.object(choice, "_may_evolve_kets", lambda *_: False),
+        "density matrix": patch.object(contraction, "best_cut", _cut_at_last_leg),
+    }
+    with patches.get(way, nullcontext()):
+        result = tc.correlator(model, ground, *legs, rtol=1e-2, time_limit=SECONDS)
+    return bool(result.converged) and (way != "kets" or result.stats["evolved"] == "kets")
+
+
+def _cut_at_last_leg(planner: object, insertions: object, table: TraceTable) -> TraceCut:
+    return TraceCut(table.labels.shape[1] - 1, 1.0)
 
 
 def reach_under_measurement(quick: bool) -> Iterator[Row]:
-    """Find the longest lag that each rate allows in 20 s."""
-    for rate in [0.1] if quick else [1e-4, 1e-3, 1e-2, 0.1]:
-        reached = "none"
-        for lag in [1] if quick else [1, 2, 4, 6, 8, 12, 16, 32]:
-            found = isolated(partial(watched, rate, lag, 1e-2), limit=30)[0]
-            if found is None or not found[0] or found[2] > 20:
-                break
-            reached = f"{lag}, in {found[2]:.2g} s by {found[1]}"
+    """Find the longest lag that each way reaches, at each rate of measurement."""
+    ground = tc.ground_state(heisenberg(32))
+    warnings.simplefilter("ignore", tc.ConvergenceWarning)
+    for rate in [0.1] if quick else [1e-6, 1e-4, 1e-3, 1e-2, 0.1]:
+        model = heisenberg(32, rate)
+        longest = {}
+        for way in WAYS:
+            reached = takewhile(partial(is_reached, way, model, ground), LAGS[:1] if quick else LAGS)
+            longest[way] = max(reached, default=0)
         yield Row(
-            f"32 Heisenberg spins watched at the rate {rate:g}: the longest lag", reached, None
+            f"32 Heisenberg spins watched at the rate {rate:g}: the default reaches furthest",
+            ", ".join(f"{way} {lag}" for way, lag in longest.items()),
+            longest["default"] == max(longest.values()),
         )
 
 

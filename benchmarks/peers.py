@@ -139,6 +139,8 @@ def _quimb_evolver(vectors, generators, dt, cutoff, bond=None):
         layers += [(1, stage), (0, half)]
     psi, info, gates = qtn.MPS_product_state(vectors), {"cur_orthog": "calc"}, {}
     options = {"info": info, "cutoff": cutoff**2, "cutoff_mode": "rsum2", "max_bond": bond}
+    # Singular vectors from the Gram matrix are faster than from an SVD.
+    options["method"] = "svd:eig"
 
     def advance(duration):
         steps = int(np.ceil(duration / dt - 1e-9))

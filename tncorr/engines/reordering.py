@@ -8,6 +8,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.engines.protocol import Insertion, Problem
+from tncorr.network.fermions import modes
 from tncorr.network.ordering import site_order
 from tncorr.network.pure import PureMps
 from tncorr.physics.sources import Source
@@ -21,6 +22,7 @@ from tncorr.states.representations import (
     Pure,
     Purified,
     Reordered,
+    ReorderedModes,
     Representation,
 )
 
@@ -32,18 +34,18 @@ class Reordering:
     """The translation between the user's order of sites and that of the chain."""
 
     def __init__(self, problem: Problem) -> None:
-        self._order = tuple(_chosen_order(problem).tolist())
+        self._dims = problem.generator.dims
+        self._as_modes = _moves_modes(problem)
+        self._order = tuple(_chosen_order(problem, self._as_modes).tolist())
         """The user's site at each position of the chain."""
         self._positions = np.argsort(self._order).tolist()
         self._is_trivial = self._order == tuple(range(len(self._order)))
         self._moved: dict[Superoperator, Superoperator] = {}
 
     def problem(self, problem: Problem) -> Problem:
-        if self._is_trivial:
-            return problem
         return problem._replace(
             generator=self.insertion(problem.generator),
-            density=self._density(problem.density, problem.generator.dims),
+            density=self._density(problem.density),
             watched=[self.insertion(insertion) for insertion in problem.watched],
         )
 
@@ -57,14 +59,18 @@ class Reordering:
         if insertion is None or self._is_trivial:
             return insertion
         if insertion not in self._moved:
-            self._moved.setdefault(insertion, insertion.relabelled(self._positions))
+            self._moved.setdefault(insertion, insertion.relabelled(self._positions, self.terms))
         return self._moved[insertion]
 
     def insertions(self, insertions: Sequence[Insertion]) -> list[Insertion]:
         return [self.insertion(insertion) for insertion in insertions]
 
     def terms(self, terms: Terms) -> Terms:
-        return terms if self._is_trivial else relabelled(terms, self._positions)
+        if self._is_trivial:
+            return terms
+        if self._as_modes:
+            return modes.permuted(terms, self._positions, self._dims)
+        return relabelled(terms, self._positions)
 
     def source(self, source: Source) -> Source:
         couplings = [c._replace(insertion=self.insertion(c.insertion)) for c in source.couplings]
@@ -72,9 +78,15 @@ class Reordering:
 
     def for_user(self, state: Chain | Pure | Purified) -> Representation:
         """Wrap a computed state, which keeps the chain's order, so that users see their own."""
-        return state if self._is_trivial else Reordered(state, self._order)
+        if self._is_trivial:
+            return state
+        kind = ReorderedModes if self._as_modes else Reordered
+        return kind(state, self._order)
 
-    def _density(self, density: Representation, dims: Sequence[int]) -> Representation:
+    def _density(self, density: Representation) -> Representation:
+        if self._is_trivial:
+            return density
+        dims = self._dims
         new_dims = tuple(dims[site] for site in self._order)
         if isinstance(density, Reordered):
             return density.stored
@@ -88,7 +100,17 @@ class Reordering:
         return Dense(ascending(density.matrix(), self._positions, dims), new_dims)
 
 
-def _chosen_order(problem: Problem) -> Array:
+def _moves_modes(problem: Problem) -> bool:
+    """Tell whether two-level sites change places as fermions do, so that strings stay short."""
+    density = problem.density
+    if isinstance(density, Reordered):
+        return isinstance(density, ReorderedModes)
+    # Of the other states, only a product of occupations takes no signs.
+    has_strings = problem.generator.incidence.has_strings
+    return has_strings and isinstance(density, Product) and density.is_even
+
+
+def _chosen_order(problem: Problem, as_modes: bool) -> Array:
     density = problem.density
     dims = problem.generator.dims
     if isinstance(density, Reordered):
@@ -103,6 +125,10 @@ def _chosen_order(problem: Problem) -> Array:
     # Where detectors stand all over the chain, only the most central one guides the order.
     are_few = len(problem.watched) <= len(dims) // 4
     guides = problem.watched if are_few else problem.watched[:1]
+    generator = problem.generator
+    if as_modes:
+        generator = modes.without_any_strings(generator)
+        guides = list(map(modes.without_any_strings, guides))
     centres = np.unique([site for insertion in guides for site in insertion.incidence.sites])
-    peaks = problem.generator.peaks(problem.timeline.peak)
-    return site_order(problem.generator, peaks, centres.tolist(), problem.duration)
+    peaks = generator.peaks(problem.timeline.peak)
+    return site_order(generator, peaks, centres.tolist(), problem.duration)

@@ -20,6 +20,8 @@ from scipy import sparse
 
 from tncorr.common.arrays import EPSILON, Array, frozen, kron
 from tncorr.network.contractions.tensors import grouped_by_site
+from tncorr.network.fermions.majorana import matrix_in_majorana_basis
+from tncorr.network.fermions.strings import with_string
 from tncorr.physics.superoperators import Channel, left_factor
 from tncorr.physics.terms import dense_sum
 
@@ -89,8 +91,15 @@ def superoperator_in_basis(array: Array, out_axis: int, in_axis: int) -> Array:
     return _apply_along(unitary.conj(), half_changed, in_axis)
 
 
-def local_matrix(channels: Iterable[Channel], dims: dict[int, int]) -> Array:
+def local_matrix(channels: Sequence[Channel], dims: dict[int, int]) -> Array:
     """Return the real matrix of static channels on a few sites. `dims` maps each to its size."""
+    if all(channel.basis == "pauli" for channel in channels):
+        return _plain_matrix(channels, dims)
+    matrix = _plain_matrix([with_string(channel, min(dims), dims) for channel in channels], dims)
+    return matrix_in_majorana_basis(matrix, [dim**2 for dim in dims.values()])
+
+
+def _plain_matrix(channels: Iterable[Channel], dims: dict[int, int]) -> Array:
     local = list(dims.values())
     flattened = _on_flattened_matrices(channels, dims)
     tensor = grouped_by_site(flattened, local, local).reshape([dim**2 for dim in local] * 2)

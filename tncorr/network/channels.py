@@ -13,6 +13,8 @@ from tncorr.common.arrays import Array, kron
 from tncorr.network import mpo
 from tncorr.network.automaton import OperatorString, strings, strings_mpo, terms_mpo
 from tncorr.network.basis import local_matrix, superoperator_in_basis
+from tncorr.network.fermions.majorana import mpo_in_majorana_basis
+from tncorr.network.fermions.strings import with_string
 from tncorr.network.mpo import Mpo
 from tncorr.physics.superoperators import Channel, left_factor
 from tncorr.physics.terms import Matrix, Term, collect
@@ -26,11 +28,13 @@ def channels_mpo(channels: Sequence[Channel], dims: Sequence[int], first: int, s
     if stop - first == 1:
         matrix = local_matrix(channels, {first: dims[first]})
         return Mpo(first, [matrix[None, :, :, None]])
-    parts = _complex_parts(channels, dims, first, stop)
+    parts = _complex_parts([with_string(c, first, dims) for c in channels], dims, first, stop)
     total = mpo.compress(mpo.real_part(parts[0]))
     for part in parts[1:]:
         total = mpo.compress(mpo.add(total, mpo.real_part(part)))
-    return total
+    if all(channel.basis == "pauli" for channel in channels):
+        return total
+    return mpo_in_majorana_basis(total)
 
 
 def _complex_parts(

@@ -6,6 +6,7 @@ what crosses a bond. A cut is better for as long as the light cone does not reac
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from scipy.sparse import csgraph
 
 from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
-from tncorr.network.basis import identity_vector
+from tncorr.network.basis import identity_vector, local_matrix
 from tncorr.network.mps import Mps, Truncation
-from tncorr.physics.superoperators import Superoperator
+from tncorr.physics.superoperators import Channel, Superoperator
+from tncorr.physics.terms import Block, Matrix, Term
 
 _STRONG = 0.3
 """A coupling below this part of its sites' strongest counts only if nothing else links them."""
@@ -58,7 +60,8 @@ def site_order(
     """Return the site of each tensor.
 
     Only the couplings count that the light cone of `centres` reaches in `duration`, or all if there
-    are no centres. `peaks` holds the factor that drives put on each channel.
+    are no centres. `peaks` holds the factor that drives put on each channel. A generator with
+    Jordan–Wigner strings keeps its order, so a caller that can move fermions takes them off.
     """
     order = np.arange(len(generator.dims))
     if generator.width <= 2 or generator.incidence.has_strings:
@@ -141,8 +144,10 @@ def _pair_rates(generator: Superoperator, peaks: Array) -> Any:
     return sparse.coo_array(sparse.triu(roots.T @ roots, 1))
 
 
-def in_site_order(state: Mps, order: Sequence[int], truncation: Truncation) -> Mps:
+def in_site_order(state: Mps, order: Sequence[int], truncation: Truncation, as_modes: bool) -> Mps:
     """Sort the tensors of a state on the whole chain, where `order` holds the site of each.
+
+    With `as_modes`, two-level sites are exchanged as fermions are.
 
     This is a bubble sort, and can take a much larger bond dimension.
     """
@@ -151,13 +156,20 @@ def in_site_order(state: Mps, order: Sequence[int], truncation: Truncation) -> M
     for end in range(len(sites) - 1, 0, -1):
         for index in range(end):
             if sites[index] > sites[index + 1]:
-                _swap(vector, index, truncation)
+                _swap(vector, index, truncation, as_modes)
                 sites[index], sites[index + 1] = sites[index + 1], sites[index]
     vector.outside = [identity_vector(tensor.shape[1]) for tensor in vector.tensors]
     return vector
 
 
-def _swap(vector: Mps, index: int, truncation: Truncation) -> None:
+@cache
+def _exchange_sign() -> Array:
+    """Return the map of two modes' components that gives a sign to the state with both occupied."""
+    sign = (Term(1 + 0j, (Block((0, 1), Matrix(np.diag([1, 1, 1, -1]), (2, 2))),)),)
+    return local_matrix([Channel("jump", sign, sign)], {0: 2, 1: 2})
+
+
+def _swap(vector: Mps, index: int, truncation: Truncation, as_modes: bool) -> None:
     """Exchange the sites of a tensor and the next."""
     vector.move_centre(index)
     first, second = vector.tensors[index : index + 2]
@@ -169,6 +181,8 @@ def _swap(vector: Mps, index: int, truncation: Truncation) -> None:
         "use expect(), or number neighbouring sites close to each other",
     )
     swapped = np.tensordot(first, second, 1).swapaxes(1, 2)
+    if as_modes and first_size == second_size == 4:
+        swapped = _exchange_sign() @ swapped.reshape(left, -1, right)
     basis, rest = vector.factor(swapped.reshape(left * second_size, -1), truncation)
     vector.tensors[index] = basis.reshape(left, second_size, -1)
     vector.set_centre(index + 1, rest.reshape(-1, first_size, right))

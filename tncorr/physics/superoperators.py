@@ -21,13 +21,13 @@ from tncorr.physics.terms import (
     by_drives,
     collect,
     product,
-    relabelled,
     scaled,
     shifted,
     without_strings,
 )
 
 Kind = Literal["commutator", "dissipator", "jump", "product"]
+Basis = Literal["pauli", "majorana", "nonlocal majorana"]
 T = TypeVar("T")
 _SHORT_PRODUCT = 4
 """A product of up to so many factors is not searched for Jordan–Wigner strings."""
@@ -46,6 +46,9 @@ class Channel(NamedTuple):
     a: Terms
     b: Terms = ()
     drives: Drives = ()
+    basis: Basis = "pauli"
+    """Tensor networks realise it in this basis. In the "majorana" one an odd jump is written
+    without its string, and a "nonlocal majorana" channel spans the whole chain."""
 
     @property
     def sites(self) -> list[int]:
@@ -54,13 +57,13 @@ class Channel(NamedTuple):
 
     def times(self, factor: complex) -> "Channel":
         """Return the channel with a number in place of its drives."""
-        return Channel(self.kind, scaled(self.a, factor), self.b)
+        return Channel(self.kind, scaled(self.a, factor), self.b, (), self.basis)
 
     def shifted(self, sites: int, factor: float = 1.0) -> "Channel":
         """Return the channel so many sites further on, times a factor."""
         a = shifted(self.a, sites, factor)
         b = shifted(self.b, sites)
-        return Channel(self.kind, a, b, self.drives)
+        return Channel(self.kind, a, b, self.drives, self.basis)
 
 
 class Incidence(NamedTuple):
@@ -88,12 +91,20 @@ class Superoperator:
         return any(channel.drives for channel in self.channels)
 
     @cached_property
+    def bases(self) -> set[Basis]:
+        return {channel.basis for channel in self.channels}
+
+    @cached_property
     def spans(self) -> Array:
         """Return the first and the last site of each channel, in the shape (channel, 2).
 
         A multiple of the identity has no site, so it borrows one from another channel.
         """
-        supports = [channel.sites for channel in self.channels]
+        whole_chain = [0, len(self.dims) - 1]
+        supports = [
+            whole_chain if channel.basis == "nonlocal majorana" else channel.sites
+            for channel in self.channels
+        ]
         borrowed = next((sites[0] for sites in supports if sites), 0)
         ends = [(sites[0], sites[-1]) if sites else (borrowed, borrowed) for sites in supports]
         return np.array(ends, dtype=int).reshape(-1, 2)
@@ -172,13 +183,12 @@ class Superoperator:
         rates = (self.channel_rates * self.peaks(peak))[self.dissipative]
         return np.asarray(rates[rates > 0])
 
-    def relabelled(self, position: Sequence[int]) -> "Superoperator":
-        """Return the same map with each site moved to `position[site]`."""
+    def relabelled(
+        self, position: Sequence[int], move: Callable[[Terms], Terms]
+    ) -> "Superoperator":
+        """Return the same map with each site at `position[site]`, where `move` takes its terms."""
         dims = tuple(dim for _, dim in sorted(zip(position, self.dims, strict=True)))
-        channels = (
-            Channel(kind, relabelled(a, position), relabelled(b, position), drives)
-            for kind, a, b, drives in self.channels
-        )
+        channels = (c._replace(a=move(c.a), b=move(c.b)) for c in self.channels)
         return Superoperator(dims, tuple(channels))
 
     def only(self, chosen: Array) -> "Superoperator":

@@ -71,6 +71,11 @@ def keeps_fermion_parity(superoperator: Superoperator) -> bool:
     return _commutes(superoperator, _FERMION_PARITY)
 
 
+def fermion_sign(terms: Terms) -> int:
+    """Return +1 if the terms commute with that product of Z, −1 if they anticommute, or else 0."""
+    return _terms_sign(terms, _FERMION_PARITY)
+
+
 def _commutes(superoperator: Superoperator, flip: _Flip) -> bool:
     return all(_channel_sign(channel, flip) == 1 for channel in superoperator.channels)
 

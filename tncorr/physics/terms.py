@@ -70,6 +70,9 @@ class Matrix:
         return Matrix, (self.array, self.dims)
 
 
+PAULI_Z = Matrix(named_matrix("Z", 2), (2,))
+
+
 class Block(NamedTuple):
     """A block is a matrix on ascending sites."""
 
@@ -224,7 +227,7 @@ def without_strings(term: Term, dims: Sequence[int]) -> list[int]:
 
     An operator of even fermion parity that lies inside such a string commutes with the term.
     """
-    z_sites = {sites[0] for sites, matrix in term.blocks if matrix == _named("Z", 2)}
+    z_sites = {sites[0] for sites, matrix in term.blocks if matrix == PAULI_Z}
     kept = [site for site in term.sites if site not in z_sites]
     if z_sites:
         covered = set(term.sites)

@@ -15,7 +15,7 @@ from tncorr.network.mps import LOSSLESS, Mps
 from tncorr.network.pure import PureMps
 from tncorr.physics.hermiticity import non_hermitian_sites
 from tncorr.physics.operators import Operator, as_operator
-from tncorr.physics.terms import Terms, relabelled, resolve
+from tncorr.physics.terms import Terms, resolve
 from tncorr.states.conversion import as_state
 from tncorr.states.representations import (
     Confined,
@@ -89,8 +89,7 @@ def _static_terms(operator: Any, dims: Sequence[int], name: str) -> Terms:
 def _means(observables: list[Terms], density: Representation, dims: Sequence[int]) -> Array:
     """Return the complex means. Each costs only the sites from its first to its last."""
     if isinstance(density, Reordered):
-        position = np.argsort(density.order).tolist()
-        placed = [relabelled(terms, position) for terms in observables]
+        placed = list(map(density.placed, observables))
         return _means(placed, density.stored, [dims[site] for site in density.order])
     if isinstance(density, Confined):
         return np.array([density.mean(terms) for terms in observables], dtype=complex)

@@ -17,13 +17,14 @@ from tncorr.common.arrays import EPSILON, Array, kron
 from tncorr.common.resources import require_memory
 from tncorr.network.basis import from_components, identity_vector, to_components
 from tncorr.network.contractions.tensors import interleaved_axes, merge_sites
+from tncorr.network.fermions import majorana, modes
 from tncorr.network.mps import UNLIMITED_BOND, Mps, Truncation
 from tncorr.network.ordering import in_site_order
 from tncorr.network.pure import PureMps
 from tncorr.network.split import truncate
 from tncorr.physics.sectors.basis import packing_of, suffixes
 from tncorr.physics.sectors.moves import Moves
-from tncorr.physics.terms import Terms, ascending
+from tncorr.physics.terms import Terms, ascending, relabelled
 
 _SMALL_ENTRY = 1e-4
 """Components are sums and differences of entries, in which a smaller entry loses digits."""
@@ -54,6 +55,11 @@ class Product:
     def is_pure(self) -> bool:
         """Whether tr ρ² = 1 on every site, to rounding."""
         return all(site @ site > math.isqrt(len(site)) * (1 - 16 * EPSILON) for site in self.sites)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether no two-level site has a coherence between its levels, as befits fermions."""
+        return all(map(majorana.is_even, self.sites))
 
     @cached_property
     def kets(self) -> list[Array]:
@@ -168,8 +174,33 @@ class Reordered:
 
     def chain(self, sites: range, truncation: Truncation) -> Mps:
         whole = self.stored.chain(range(len(self.order)), truncation)
-        vector = in_site_order(whole, self.order, truncation)
+        vector = in_site_order(whole, self.order, truncation, isinstance(self, ReorderedModes))
         return vector.restricted(sites.start, sites.stop)
+
+    def signs(self, levels: Array) -> Array:
+        """Return the sign that sorting gives to each row of levels, which are in stored order."""
+        return np.ones(len(levels))
+
+    def placed(self, terms: Terms) -> Terms:
+        """Return static terms as they act on the stored MPS."""
+        return relabelled(terms, np.argsort(self.order).tolist())
+
+
+@dataclass(frozen=True)
+class ReorderedModes(Reordered):
+    """The same, where the two-level sites have changed places as fermion modes."""
+
+    def matrix(self) -> Array:
+        dims = self.stored.dims
+        signs = self.signs(np.indices(dims).reshape(len(dims), -1).T)
+        return ascending(signs[:, None] * self.stored.matrix() * signs, self.order, dims)
+
+    def signs(self, levels: Array) -> Array:
+        return modes.exchange_signs(levels, self.order, self.stored.dims)
+
+    def placed(self, terms: Terms) -> Terms:
+        position = np.argsort(self.order).tolist()
+        return modes.permuted(terms, position, [self.stored.dims[place] for place in position])
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,8 @@ def _mps_amplitudes(density: Representation, most: int, negligible: float) -> Am
         ket = _mps_amplitudes(density.stored, most, negligible)
         if ket is None:
             return None
-        return ket._replace(levels=ket.levels[:, np.argsort(density.order)])
+        levels = ket.levels[:, np.argsort(density.order)]
+        return ket._replace(levels=levels, values=density.signs(ket.levels) * ket.values)
     return _listed(density.ket.tensors, most, negligible) if isinstance(density, Pure) else None
 
 

@@ -6,7 +6,7 @@ Insertions and sources arrive in the user's order of sites, and are moved to tha
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class SharedByRuns(NamedTuple):
     reordering: Reordering
     steady: SteadyStates
     polarisation: Polarisation
+    observable_outlasts_state: Callable[[], bool]
 
 
 class TrotterEngine:
@@ -58,13 +59,17 @@ class TrotterEngine:
         self, system: ChainSystem, settings: RunSettings, shared: SharedByRuns, progress: Progress
     ) -> None:
         self.accuracy = settings.accuracy
-        self.planner = TrotterPlanner(system, settings, shared.reordering)
+        self.planner = TrotterPlanner(
+            system, settings, shared.reordering, shared.observable_outlasts_state
+        )
         rounding = ErrorTerms(rounding=ROUNDING * constants.LAYERS_PER_STEP)
         self.diagnostics = RunDiagnostics(rounding, needs_reference=True, bond=1)
         self._system = system
         self._settings = settings
         self._progress = progress
-        self._reordering, self._steady, self._polarisation = shared
+        self._reordering = shared.reordering
+        self._steady = shared.steady
+        self._polarisation = shared.polarisation
         self._errors = TruncationErrors(system, settings)
         self._propagator = Propagator(system, settings, progress, shared.polarisation)
         self._overlaps = Overlaps(system, settings.weight, settings.truncation.cutoff)
@@ -180,7 +185,7 @@ class TrotterEngine:
         start = replace(mixed, untouched=False, cutoff_share=0.5)
         (root,) = self.propagate(start, 0.0, [beta / 2])
         root.mps.cover(0, len(system.dims))
-        tensors = [from_components(tensor, 1) for tensor in root.mps.tensors]
+        tensors = [from_components(tensor, 1) for tensor in system.in_plain_basis(root.mps).tensors]
         return self._reordering.for_user(Purified(PureMps.from_tensors(tensors)))
 
     def export(self, state: Vector) -> Representation:
@@ -188,6 +193,7 @@ class TrotterEngine:
         self.diagnostics |= self._errors.when_read(state, system.duration, own_lengths(state))
         mps = state.mps.rescaled(system.weights(1 / state.weight))
         mps.cover(0, len(system.dims))
+        mps = system.in_plain_basis(mps)
         mps.normalise_trace()
         # The error of the state is counted by whoever receives it.
         plain = replace(mps, outside=identity_components(system.dims), discarded=0.0, capped=False)

@@ -25,6 +25,8 @@ def visible_sites(
 
     The second value bounds the error of leaving the other sites out.
     """
+    if system.is_read_nonlocally:
+        return system.everywhere, 0.0
     evolved = [observable.mps for observable in observables[::-1] if not observable.untouched]
     extents = [insertion.extent for insertion in insertions if insertion]
     supports = [range(mps.first, mps.stop) for mps in evolved] + extents
@@ -70,7 +72,7 @@ def vectorized_state(
 ) -> Vector:
     """Return the density matrix on some sites as an MPS of unit trace."""
     density = system.density
-    mps = density.chain(sites, settings.truncation).rescaled(system.weights(weight))
+    mps = system.stored(density, sites, settings.truncation).rescaled(system.weights(weight))
     if isinstance(density, Product):
         # The parts of a product that no term moves can stay outside the window.
         pinned = system.moving_sites(density.sites, sites)

@@ -8,6 +8,7 @@ state     ──o──o───o───o───o──o──
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from tncorr.engines.trotter.ket_sums import KetSums, is_long_sum
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network import mpo
+from tncorr.network.fermions.strings import for_pauli_basis
 from tncorr.network.ket_overlap import KetEnvironments
 from tncorr.network.mpo import Mpo
+from tncorr.network.mps import Mps
 from tncorr.network.overlap import Environments
 from tncorr.physics.superoperators import Superoperator
 
@@ -31,6 +34,7 @@ class Overlaps:
         self._system = system
         self._weight = weight
         self._static_mpos: dict[Superoperator, Mpo] = {}
+        self._for_pauli_basis = cache(for_pauli_basis)
 
     def __call__(
         self,
@@ -40,12 +44,9 @@ class Overlaps:
         state: Vector,
     ) -> Array:
         site = _site_for_identities(observables, insertions, state)
-        chains = [
-            observable.working_copy(site)
-            if observable.untouched
-            else observable.reweighted(self._weight)
-            for observable in observables
-        ]
+        chains = [self._as_read(observable, site, state) for observable in observables]
+        if state.ket is not None and self._system.in_majorana_basis:
+            insertions = [c and self._for_pauli_basis(c) for c in insertions]
         support = range(min(mps.first for mps in chains), max(mps.stop for mps in chains))
         nonzero = [k for k, insertion in enumerate(insertions) if _can_act(insertion, support)]
         values = np.zeros((len(observables), len(insertions)))
@@ -59,6 +60,16 @@ class Overlaps:
             environments = self._environments(chosen, time, state, site, support)
             values[:, nonzero] = [environments.overlaps(mps) for mps in chains]
         return values
+
+    def _as_read(self, observable: Vector, site: int, state: Vector) -> Mps:
+        """Return an observable with the run's weight, in the basis that the state has."""
+        system = self._system
+        if observable.untouched:
+            return observable.working_copy(site)
+        if state.ket is None or not system.in_majorana_basis:
+            return observable.reweighted(self._weight)
+        plain = system.in_plain_basis(observable.reweighted(1.0))
+        return plain.rescaled(system.weights(self._weight))
 
     def _environments(
         self, insertions: Sequence[Insertion], time: float, state: Vector, site: int, support: range

@@ -5,7 +5,7 @@ Their coefficients are fitted on the benchmark chain.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,15 +22,24 @@ from tncorr.physics.superoperators import Superoperator
 from tncorr.states.representations import Chain, Product, Pure, Purified
 
 _ROUNDING = 1e-14
-_MAGNIFICATION_PENALTY = 100
-"""Evolving backward counts as so much dearer if the state is polarised and at rest. Such a state
-is cheap to evolve forward, and it magnifies the truncation errors of observables."""
+_WRONG_WAY_PENALTY = 100
+"""A polarised state at rest is cheap to evolve forward, and it magnifies the truncation errors of
+observables. Unless a trial shows the opposite, evolving those counts as so much dearer."""
+_SERIES_PENALTY = 10
+"""Taylor steps of the generator's MPO cost so many times as much as gates."""
 
 
 class TrotterPlanner:
     """A `Planner`. It recognises exact zeros in product states only."""
 
-    def __init__(self, system: ChainSystem, settings: RunSettings, reordering: Reordering) -> None:
+    def __init__(
+        self,
+        system: ChainSystem,
+        settings: RunSettings,
+        reordering: Reordering,
+        observable_outlasts_state: Callable[[], bool],
+    ) -> None:
+        self._observable_outlasts_state = observable_outlasts_state
         self._system = system
         self._settings = settings
         self._reordering = reordering
@@ -49,9 +58,22 @@ class TrotterPlanner:
         steps = self.rate * durations / self._settings.scaled_step + 0.7 * stops
         costs = sites * (1 + (bond / 20) ** 2.5) * steps
         total = float(np.where(durations > 0, costs, 0).sum())
-        if backward and not self._initial_bond and system.polarised(len(system.dims) // 2):
-            return _MAGNIFICATION_PENALTY * total
+        if not self._initial_bond and system.polarised(len(system.dims) // 2):
+            is_wrong_way = backward != self._observable_outlasts_state()
+            return _WRONG_WAY_PENALTY * total if is_wrong_way else total
+        if not backward and self._initial_bond and self._state_meets_strong_term(ages.max()):
+            return _SERIES_PENALTY * total
         return total
+
+    def _state_meets_strong_term(self, age: float) -> bool:
+        """Tell whether a term that gates cannot hold lies among the sites that a state needs."""
+        system = self._system
+        if not system.ranges.is_strong.any():
+            return False
+        centre = range(system.centre, system.centre + 1)
+        amplitudes = np.eye(1, len(system.dims), system.centre)[0]
+        sites, _ = system.reached_sites(amplitudes, centre, age, self._settings.truncation.cutoff)
+        return bool((system.ranges.is_strong & system.ranges.within(sites)).any())
 
     def _sites_and_bond(self, backward: bool, ages: Array) -> tuple[Array, Array]:
         """Estimate the length of the window and the bond dimension of vectors of these ages."""

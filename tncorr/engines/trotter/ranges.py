@@ -44,7 +44,9 @@ class Ranges:
     @cached_property
     def fermion_jumps(self) -> Array:
         """Which channels have strings that pass over other sites without linking them."""
-        return self._generator.dissipative & self._generator.incidence.has_strings
+        generator = self._generator
+        has_strings = generator.incidence.has_strings and "majorana" not in generator.bases
+        return generator.dissipative & has_strings
 
     @cached_property
     def bond_rates(self) -> Array:

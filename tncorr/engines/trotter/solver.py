@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
 from tncorr.engines.planning import growth_with_digits
 from tncorr.engines.protocol import Controls, Problem, Target
-from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import SharedByRuns, TrotterEngine
+from tncorr.engines.trotter.fermions import reordering_for
 from tncorr.engines.trotter.settings import rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
+from tncorr.engines.trotter.stepping.growth import observable_outlasts_state
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
@@ -24,7 +26,7 @@ from tncorr.states.representations import Pure, Purified
 
 class TrotterSolver:
     def __init__(self, problem: Problem, method: Trotter) -> None:
-        reordering = Reordering(problem)
+        reordering = reordering_for(problem)
         self._watched = problem.watched
         self._problem = reordering.problem(problem)
         self._method = method
@@ -34,6 +36,7 @@ class TrotterSolver:
             reordering,
             SteadyStates(self._system, method.max_bond, problem.progress),
             Polarisation(self._system, self._rough_evolution),
+            cache(partial(observable_outlasts_state, self._system)),
         )
         self.controls = Controls(
             "Trotter",

@@ -15,6 +15,7 @@ from tncorr.engines.trotter.truncation.scrambling import scrambles
 from tncorr.network import mpo
 from tncorr.network.basis import chain_weights
 from tncorr.network.channels import channels_mpo
+from tncorr.network.fermions.majorana import to_majorana, to_pauli
 from tncorr.network.mpo import Mpo
 from tncorr.network.mps import LOSSLESS, Mps, Truncation
 from tncorr.network.steps.gates import GateRow
@@ -24,7 +25,13 @@ from tncorr.network.zip_up import as_matrix, multiply_compressed
 from tncorr.physics.sources import Source
 from tncorr.physics.superoperators import Realised, Superoperator
 from tncorr.physics.symmetry import Parities, keeps_fermion_parity
-from tncorr.states.representations import Product, Pure, Purified, identity_components
+from tncorr.states.representations import (
+    Product,
+    Pure,
+    Purified,
+    Representation,
+    identity_components,
+)
 
 _ROUGH_MARGINAL = Truncation(0.05, 16)
 
@@ -48,6 +55,10 @@ class ChainSystem:
         self.weights = cache(partial(chain_weights, self.sizes))
         """It gives the factors on each site's components, for a weight."""
 
+        self.in_majorana_basis = "majorana" in self.generator.bases
+        self.is_read_nonlocally = any("nonlocal majorana" in c.bases for c in self.watched)
+        """Whether an insertion has a string across the chain, as one fermion operator has."""
+
         self.ranges = Ranges(self.generator, self.timeline)
         self.rate = float(self.timeline.rates.max())
         self.damping = float(self.ranges.rates[self.generator.dissipative].max(initial=0))
@@ -62,6 +73,22 @@ class ChainSystem:
             self.parities = Parities(self.generator, self.density.site)
         self._marginals: dict[int, Array] = {}
         self._mpos: dict[Superoperator, Realised[Mpo]] = {}
+
+    # The basis in which vectors are stored. These vectors have no weights.
+
+    def stored(self, density: Representation, sites: range, truncation: Truncation) -> Mps:
+        """Return a state on some sites."""
+        mps = density.chain(sites, truncation)
+        return to_majorana(mps) if self.in_majorana_basis else mps
+
+    def in_plain_basis(self, vector: Mps) -> Mps:
+        """Return a vector in the basis that states are handed over in."""
+        if not self.in_majorana_basis:
+            return vector
+        whole = vector.copy()
+        if self.is_read_nonlocally:
+            whole.cover(whole.first, len(self.dims))
+        return to_pauli(whole)
 
     # How the generator is applied.
 
@@ -133,17 +160,17 @@ class ChainSystem:
     def _has_light_cone(self) -> bool:
         """Whether influences travel at a finite speed.
 
-        They do not if an operator can become odd in the fermions, since a Jordan–Wigner string
-        acts on that at any distance.
+        In the Pauli basis they do not if an operator can become odd in the fermions, since a
+        Jordan–Wigner string acts on that at any distance.
         """
-        if not self.generator.incidence.has_strings:
+        if self.in_majorana_basis or not self.generator.incidence.has_strings:
             return True
         return all(map(keeps_fermion_parity, [self.generator, *self.watched]))
 
     @cached_property
     def makes_strings(self) -> bool:
         """Whether a whole Jordan–Wigner string can come to stand in an observable."""
-        if not self.generator.incidence.has_strings:
+        if self.in_majorana_basis or not self.generator.incidence.has_strings:
             return False
         hamiltonian = self.generator.only(~self.generator.dissipative)
         return not self._has_light_cone or hamiltonian.incidence.has_strings

@@ -8,7 +8,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.common.resources import require_memory
 from tncorr.network.mps import Truncation
-from tncorr.states.representations import Pure, Reordered, Representation
+from tncorr.states.representations import Pure, Reordered, ReorderedModes, Representation
 
 _ONLY_ROUNDING = Truncation(1e-14, 2**31)
 _BYTES_PER_KET_ENTRY = 80
@@ -19,9 +19,9 @@ def reduced_state(density: Representation, sites: set[int]) -> dict[int, Array]:
     """Return an MPS of unit trace on these sites, as a tensor for each site in the MPS's order.
 
     A tensor has the axes (left bond, site, right bond). A state that a solver has reordered stays
-    in that order, where its bonds are small.
+    in that order, where its bonds are small, unless it is one of fermions.
     """
-    if isinstance(density, Reordered):
+    if isinstance(density, Reordered) and not isinstance(density, ReorderedModes):
         stored = {place: site for place, site in enumerate(density.order) if site in sites}
         by_place = reduced_state(density.stored, set(stored))
         return {stored[place]: tensor for place, tensor in by_place.items()}

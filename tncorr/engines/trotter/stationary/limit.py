@@ -137,7 +137,8 @@ class SteadyStates:
         """Evolve two opposite starts roughly, and yield their distance after each stretch."""
         system = self._system
         # Fermions have no coherence between neighbouring levels.
-        admixture = 0 if system.generator.incidence.has_strings else _ADMIXTURE
+        has_fermions = system.in_majorana_basis or system.generator.incidence.has_strings
+        admixture = 0 if has_fermions else _ADMIXTURE
         evolutions = [
             self._roughly_evolved(Product(sites), _CYCLE_STRETCH, _CYCLE_STRETCHES)
             for sites in _opposite_products(system, admixture)
@@ -187,7 +188,7 @@ class SteadyStates:
         system = self._system
         stretch = system.in_whole_periods(scaled_stretch / system.rate)
         settings = run_settings(_ROUGH_METHOD, _ROUGH_TARGET, False, system, stretch)
-        plain = density.chain(system.everywhere, settings.truncation)
+        plain = system.stored(density, system.everywhere, settings.truncation)
         plain.cover(0, len(system.dims))
         yield plain
         start = self._stored(plain, settings.weight)

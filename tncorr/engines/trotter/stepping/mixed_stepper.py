@@ -89,27 +89,72 @@ class MixedStepper(Stepper):
         postponed = 0.0
         for index in range(plan.steps):
             begin = start + index * step
-            middle = begin + step / 2
             end = start + (index + 1) * step
-            if self._meets_strong_term(vector, length, bounds):
+            if plan.far_terms is FarTerms.ONLY_STRONG:
+                moved = self._without_strong_terms(vector, begin, end, plan, bounds, after_layer)
+            elif self._may_meet_strong_term(vector, length, bounds):
+                moved = None
+            else:
+                moved = self._with_kicks(vector, begin, end, postponed, plan, bounds, after_layer)
+                postponed = length / 6
+            if moved is None:
                 vector = self._kicked(vector, begin, postponed, plan)
                 postponed = 0.0
                 series = self._series.plan(length, self._system.rate, bounds)
                 series = series._replace(cutoff_share=plan.cutoff_share)
-                vector = self._series.advance(vector, begin, end, series, bounds, after_layer)
-            elif plan.far_terms is FarTerms.ONLY_STRONG:
-                one_step = plan._replace(steps=1)
-                vector = self._gates.advance(vector, begin, end, one_step, bounds, after_layer)
-            else:
-                vector = self._series.widened(vector, length, bounds)
-                pinned = Bounds(bounds.allowed, range(vector.first, vector.stop))
-                half = plan._replace(steps=plan.steps_between_kicks)
-                vector = self._kicked(vector, begin, postponed + length / 6, plan)
-                vector = self._gates.advance(vector, begin, middle, half, pinned, after_layer)
-                vector = self._kicked(vector, middle, 2 * length / 3, plan)
-                vector = self._gates.advance(vector, middle, end, half, pinned, after_layer)
-                postponed = length / 6
+                moved = self._series.advance(vector, begin, end, series, bounds, after_layer)
+            vector = moved
         return self._kicked(vector, stop, postponed, plan)
+
+    def _without_strong_terms(
+        self,
+        vector: Mps,
+        begin: float,
+        end: float,
+        plan: StepPlan,
+        bounds: Bounds,
+        after_layer: AfterLayer,
+    ) -> Mps | None:
+        """Take one step of gates. Return None if the vector has then reached a strong far term."""
+        length = abs(end - begin)
+        allowed = self._series.allowed_left_out(length)
+        before = self._effect_of_strong_terms(vector, length, bounds)
+        if before > allowed:
+            return None
+        moved = self._gates.advance(vector, begin, end, plan._replace(steps=1), bounds, after_layer)
+        effect = max(before, self._effect_of_strong_terms(moved, length, bounds))
+        moved.left_out += effect
+        return moved if effect <= allowed else None
+
+    def _effect_of_strong_terms(self, vector: Mps, duration: float, bounds: Bounds) -> float:
+        """Bound what the strong far terms do in this time to the vector as it is."""
+        ranges = self._system.ranges
+        strong = ranges.is_strong & ranges.within(bounds.allowed)
+        if not strong.any():
+            return 0.0
+        effects = ranges.light_cone.effects(self._series.amplitudes(vector, bounds), duration)
+        return float(effects[strong].sum())
+
+    def _with_kicks(
+        self,
+        vector: Mps,
+        begin: float,
+        end: float,
+        postponed: float,
+        plan: StepPlan,
+        bounds: Bounds,
+        after_layer: AfterLayer,
+    ) -> Mps:
+        """Take one step up to its last kick. Its first kick is longer by the time `postponed`."""
+        length = abs(end - begin)
+        middle = (begin + end) / 2
+        vector = self._series.widened(vector, length, bounds)
+        pinned = Bounds(bounds.allowed, range(vector.first, vector.stop))
+        half = plan._replace(steps=plan.steps_between_kicks)
+        vector = self._kicked(vector, begin, postponed + length / 6, plan)
+        vector = self._gates.advance(vector, begin, middle, half, pinned, after_layer)
+        vector = self._kicked(vector, middle, 2 * length / 3, plan)
+        return self._gates.advance(vector, middle, end, half, pinned, after_layer)
 
     def _kicked(self, vector: Mps, time: float, duration: float, plan: StepPlan) -> Mps:
         if not duration:
@@ -117,7 +162,7 @@ class MixedStepper(Stepper):
         share = max(plan.cutoff_share, 1.0) * constants.KICK_CUTOFF_SHARE
         return self._series.evolved_by(self._system.ranges.far, vector, time, duration, share)
 
-    def _meets_strong_term(self, vector: Mps, duration: float, bounds: Bounds) -> bool:
+    def _may_meet_strong_term(self, vector: Mps, duration: float, bounds: Bounds) -> bool:
         ranges = self._system.ranges
         strong = ranges.is_strong & ranges.within(bounds.allowed)
         if not strong.any():

@@ -73,17 +73,25 @@ class SeriesStepper(Stepper):
             after_layer(time + step, vector)
         return vector
 
+    def amplitudes(self, vector: Mps, bounds: Bounds) -> Array:
+        """Return for each site a bound on the part of the vector that its terms can change."""
+        amplitudes = light_cone.amplitudes(vector)
+        for sites in (bounds.pinned, *(source.sites for source in self._sources)):
+            amplitudes[sites.start : sites.stop] = 1
+        return amplitudes
+
+    def allowed_left_out(self, duration: float) -> float:
+        """Return the error that terms which are left out may cause in a part of the evolution."""
+        whole = self._settings.duration
+        return self._settings.light_cone_error * (duration / whole if whole > duration else 1.0)
+
     def reached_sites(self, vector: Mps, duration: float, bounds: Bounds) -> tuple[range, float]:
         """Return the sites that the vector needs for this time, and the error of the rest."""
         allowed = bounds.allowed
         if bounds.pinned == allowed:
             return allowed, 0.0
-        amplitudes = light_cone.amplitudes(vector)
-        for sites in (bounds.pinned, *(source.sites for source in self._sources)):
-            amplitudes[sites.start : sites.stop] = 1
-        allowed_error = self._settings.light_cone_error
-        if self._settings.duration > duration:
-            allowed_error *= duration / self._settings.duration
+        amplitudes = self.amplitudes(vector, bounds)
+        allowed_error = self.allowed_left_out(duration)
         window = range(vector.first, vector.stop)
         sites, error = self._system.reached_sites(amplitudes, window, duration, allowed_error)
         return range(max(sites.start, allowed.start), min(sites.stop, allowed.stop)), error
