@@ -135,7 +135,9 @@ def reach_under_measurement(quick: bool) -> Iterator[Row]:
         model = heisenberg(32, rate)
         longest = {}
         for way in WAYS:
-            reached = takewhile(partial(is_reached, way, model, ground), LAGS[:1] if quick else LAGS)
+            reached = takewhile(
+                partial(is_reached, way, model, ground), LAGS[:1] if quick else LAGS
+            )
             longest[way] = max(reached, default=0)
         yield Row(
             f"32 Heisenberg spins watched at the rate {rate:g}: the default reaches furthest",

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+from tncorr.engines.commuting import without_commuting_terms
 from tncorr.engines.exact.solver import ExactSolver, exact_seconds
 from tncorr.engines.kets.reach import Reach
 from tncorr.engines.kets.solver import AmplitudeSolver, ChainKetSolver
@@ -39,6 +40,7 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
 
     The engines for a problem with a `workload` may have only the five core methods and `export`.
     """
+    problem = without_commuting_terms(problem)
     densities = cache(partial(_density_solver, problem, method, accuracy))
     if not _may_evolve_kets(problem, method):
         return densities()
