@@ -3,6 +3,8 @@
 The exact engine uses neither, and is the truth for short chains. Long ones are free.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from expectations import assert_matches
@@ -19,7 +21,7 @@ TROTTER = {"method": tc.Trotter(), "rtol": 1e-3}
 
 def wire(order, loss=0.3):
     c = [fermion(i) for i in order]
-    bonds = list(zip(c[:-1], c[1:], strict=True))
+    bonds = list(pairwise(c))
     hops = sum(0.5 * np.exp(0.4j) * a.dag() * b + 0.2 * a * b for a, b in bonds)
     repulsion = sum(0.7 * a.dag() * a * b.dag() * b for a, b in bonds)
     counters = {f"n{i}": tc.PhotonCounter(loss**0.5 * fermion(i)) for i in order}

@@ -16,14 +16,14 @@ inside_sweep = ContextVar("inside_sweep", default=False)
 _current: ContextVar["Background[Any] | None"] = ContextVar("background", default=None)
 
 
-def has_spare_core() -> bool:
-    """Tell whether a second thread would have a core to itself, and is allowed to use it."""
-    if inside_sweep.get() or os.environ.get("OMP_NUM_THREADS") == "1":
-        return False
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0)) > 1
-    cores = os.cpu_count()
-    return cores is not None and cores > 1
+def usable_cores() -> int:
+    """Return how many threads may work at once: the cores, or `OMP_NUM_THREADS` if it is less."""
+    if inside_sweep.get():
+        return 1
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores, max(int(wanted), 1)) if wanted.isdecimal() else cores
 
 
 class Background(Generic[T]):
@@ -38,7 +38,7 @@ class Background(Generic[T]):
         self.awaited = threading.Event()
         self.cancelled = threading.Event()
         self._pool = ThreadPoolExecutor(1, "tncorr")
-        if early and has_spare_core():
+        if early and usable_cores() > 1:
             self._future = self._pool.submit(copy_context().run, self._run)
 
     def _run(self) -> T:

@@ -21,6 +21,7 @@ from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.steps import schemes
+from tncorr.network.steps.sweep import split_seconds
 from tncorr.states.representations import Pure, Purified
 
 
@@ -79,7 +80,7 @@ class TrotterSolver:
         late = engine.planner.distinct_evolutions(self._watched, system.duration)
         evolutions = min(late, workload.late) + workload.early - 1 if self._watched else 1
         steps = system.rate * system.duration / schemes.LONGEST_SCALED_STEP + workload.times / 2
-        yield evolutions * steps * constants.LAYERS_PER_STEP * _split_seconds(0)
+        yield evolutions * steps * constants.LAYERS_PER_STEP * split_seconds(0.0)
 
         times = np.linspace(0, system.duration, min(math.ceil(steps), constants.TRIAL_TIMES) + 1)
         if self._watched:
@@ -99,7 +100,7 @@ class TrotterSolver:
         system = self._system
         sizes = [bond_factor * len(tensor) * tensor.shape[1] for tensor in vector.mps.tensors]
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
-        return range_factor * constants.LAYERS_PER_STEP * sum(map(_split_seconds, sizes))
+        return range_factor * constants.LAYERS_PER_STEP * sum(map(split_seconds, sizes))
 
     def _reading_seconds(self, observable: Vector) -> float:
         """Estimate the time of one overlap with a ket, which is negligible for a product."""
@@ -126,11 +127,6 @@ class TrotterSolver:
         seconds_per_split = 8e-5 + seconds_per_operation * (size * bond) ** 3
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
         return float(splits * seconds_per_split * range_factor)
-
-
-def _split_seconds(size: float) -> float:
-    """Estimate the time to split a matrix of this size. It is fitted on spin chains."""
-    return 3e-5 + 1e-10 * size**3
 
 
 def _advice(method: Trotter) -> str:

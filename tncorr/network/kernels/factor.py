@@ -18,6 +18,8 @@ from tncorr.network.kernels.orthonormal import orthonormal, squared_norm, subtra
 
 ONE_PASS = 3e-7
 """The Gram matrix squares the singular values, so one pass resolves none far below √ε."""
+ROUGH_FROM = ONE_PASS / 30
+"""From this cutoff on, the error of a rough orthogonalisation does not matter."""
 _PANEL = 48
 """One product computes so many rows of the Gram matrix's lower triangle."""
 
@@ -52,7 +54,6 @@ def truncate(matrix: Array, cutoff: float, max_rank: int) -> tuple[Array, Array,
     """
     total = squared_norm(matrix)
     allowed = cutoff**2 * total
-    rough = cutoff >= ONE_PASS
     blocks = []
     weights = np.empty(len(matrix))
     rank = 0
@@ -60,7 +61,7 @@ def truncate(matrix: Array, cutoff: float, max_rank: int) -> tuple[Array, Array,
     # The blocks may drop half of what is allowed. The rest is spent on the weakest vectors of all.
     for rows, columns in find_blocks(matrix):
         share = allowed / 2 * len(rows) / len(matrix)
-        basis, rest, missed = _dominant_subspace(gather(matrix, rows, columns), share, rough)
+        basis, rest, missed = _dominant_subspace(gather(matrix, rows, columns), share, cutoff)
         blocks.append(_BlockFactors(rows, columns, basis, rest))
         for index in range(len(rest)):
             weights[rank + index] = squared_norm(rest[index : index + 1])
@@ -128,35 +129,39 @@ def _assembled(
 
 
 @compiled
-def _dominant_subspace(block: Array, allowed: float, rough: bool) -> tuple[Array, Array, float]:
+def _dominant_subspace(block: Array, allowed: float, cutoff: float) -> tuple[Array, Array, float]:
     """Return a basis that misses at most the weight `allowed`, the rest, and what it does miss.
 
-    If `rough`, one pass is enough. Otherwise each pass adds the dominant vectors of the residue.
+    Below the cutoff `ONE_PASS` the residue is formed, and a further pass adds its dominant vectors
+    if need be. Down to `ROUGH_FROM` that is rare: rounding is relative to the length of each row,
+    and most rows are short.
     """
+    rough = cutoff >= ROUGH_FROM
     vectors = np.empty((min(block.shape), len(block)))
-    rank = 0
+    basis = vectors[:0]
     rest = np.empty((0, block.shape[1]))
     residue = block
     missed = squared_norm(block)
-    while (missed > allowed or rank == 0) and rank < len(vectors):
+    while (missed > allowed or len(basis) == 0) and len(basis) < len(vectors):
+        rank = len(basis)
         goal = allowed if rough else max(allowed, ONE_PASS**2 * missed)
         pivots = _pivoted_cholesky(_gram(residue), goal, vectors[rank:])
         added = len(pivots)
         if added > 0 and not rough:
             added = _accurate_factor(residue, pivots, vectors[rank:])
-        basis = orthonormal(vectors[: rank + added], rank, rough)
-        if len(basis) == rank:
+        larger = orthonormal(vectors[: rank + added], 0 if rough else rank, rough)
+        if len(larger) <= rank:
             break
-        rank = len(basis)
+        basis = larger
         rest = np.dot(basis, block)
-        if rough:
+        if cutoff >= ONE_PASS:
             return basis, rest, max(missed - squared_norm(rest), 0.0)
         residue = np.dot(basis.T, rest)
         for row in range(len(block)):
             for column in range(block.shape[1]):
                 residue[row, column] = block[row, column] - residue[row, column]
         missed = squared_norm(residue)
-    return vectors[:rank], rest, missed
+    return basis, rest, missed
 
 
 @compiled

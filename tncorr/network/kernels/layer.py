@@ -20,13 +20,11 @@ import numpy as np
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.common.compiled import compiled
 from tncorr.network.kernels.blocks import product
-from tncorr.network.kernels.factor import ONE_PASS, orthogonalise, truncate
+from tncorr.network.kernels.factor import ROUGH_FROM, orthogonalise, truncate
 from tncorr.network.kernels.orthonormal import squared_norm
 
 _SERIES_TERMS = 24
 """So many terms are enough for a generator of norm 2."""
-_ROUGH_FROM = ONE_PASS / 30
-"""Above this cutoff, the error of a rough orthogonalisation does not matter."""
 
 
 @compiled
@@ -77,7 +75,7 @@ def apply_layer(
                 largest_bond = max(largest_bond, len(rest))
                 capped |= bond_is_capped
             else:
-                basis, rest = orthogonalise(matrix, cutoffs[0] > _ROUGH_FROM)
+                basis, rest = orthogonalise(matrix, cutoffs[0] > ROUGH_FROM)
             tensors.append(_reversed_tensor(basis, left))
 
         norm = math.sqrt(squared_norm(rest))

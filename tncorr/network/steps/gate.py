@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from tncorr.common.arrays import Array
+from tncorr.common.forks import fork_safe_lock
 
 _ALWAYS_FORMED = 64
 """Up to this dimension an exponential costs about as much as applying it once."""
@@ -19,6 +20,9 @@ _TYPICAL_TERMS = 12
 """Generators are cut into substeps of that norm, whose Taylor series take about so many terms."""
 _FEWEST_COLUMNS = 8
 """A product with fewer columns is limited by memory, and costs as much as with so many."""
+
+_forming = fork_safe_lock()
+"""The halves of a window are swept at once, and share their gates."""
 
 
 class PackedGate(NamedTuple):
@@ -55,18 +59,20 @@ class Gate:
 
     def matrix(self) -> Array:
         """Return the gate as one matrix."""
-        self._form()
+        with _forming:
+            self._form()
         return self._matrices[0]
 
     def packed(self, mirrored: bool, columns: int) -> PackedGate:
         """Return the gate for about so many columns, with its sites reversed if `mirrored`."""
-        if not self._formed:
-            self._budget -= max(_FEWEST_COLUMNS, columns) * _TYPICAL_TERMS * self._substeps
-            if self._budget < 0:
-                self._form()
-        if mirrored not in self._packed:
-            self._packed[mirrored] = self._pack(mirrored)
-        return self._packed[mirrored]
+        with _forming:
+            if not self._formed:
+                self._budget -= max(_FEWEST_COLUMNS, columns) * _TYPICAL_TERMS * self._substeps
+                if self._budget < 0:
+                    self._form()
+            if mirrored not in self._packed:
+                self._packed[mirrored] = self._pack(mirrored)
+            return self._packed[mirrored]
 
     def _form(self) -> None:
         if not self._formed:

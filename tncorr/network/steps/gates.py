@@ -212,10 +212,13 @@ class Exponentials:
             self._layers = {}
             self._cached_bytes = 0
         key = positions, duration, clock if self._any_driven else None
-        if key not in self._layers:
-            self._layers[key] = [self.gate(position, clock, duration) for position in positions]
+        # Another thread may empty the caches at any time.
+        layer = self._layers.get(key)
+        if layer is None:
+            layer = [self.gate(position, clock, duration) for position in positions]
+            self._layers[key] = layer
             self._cached_bytes += 8 * len(positions) + 300
-        return self._layers[key]
+        return layer
 
     def gate(self, position: int, clock: float, duration: float) -> Gate:
         """Return one gate of a `layer`."""
@@ -224,7 +227,8 @@ class Exponentials:
         # Gates of one kind are equal. One that holds a source is the only one of its kind.
         kind = position if position in self._sources.positions else generator
         key = kind, duration, clock if driven else None
-        if key not in self._gates:
+        gate = self._gates.get(key)
+        if gate is None:
             if driven:
                 generators = self._magnus_generators(position, clock, duration)
             else:
@@ -232,10 +236,11 @@ class Exponentials:
                     self._static_generators[kind] = self._generator(position, clock)
                 generators = [self._static_generators[kind]]
             exponents = [duration * matrix for matrix in generators]
-            self._gates[key] = Gate(self._site_sizes(position), exponents, formed=False)
+            gate = Gate(self._site_sizes(position), exponents, formed=False)
+            self._gates[key] = gate
             # A gate also keeps its matrices packed for both directions of a sweep.
             self._cached_bytes += 3 * len(exponents) * exponents[0].nbytes + 1000
-        return self._gates[key]
+        return gate
 
     def _site_sizes(self, position: int) -> list[int]:
         """Return the size of each site of a gate, with its ancillas."""

@@ -6,27 +6,25 @@ is Vidal's (quant-ph/0310089), on density matrices as in Zwolak and Vidal (cond-
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array
-from tncorr.network.contractions import transfer
+from tncorr.common.background import Background, usable_cores
 from tncorr.network.mps import Mps, Truncation
-from tncorr.network.split import NOISE
 from tncorr.network.steps.carrying import carry
 from tncorr.network.steps.gate import Gate
 from tncorr.network.steps.gates import Exponentials
+from tncorr.network.steps.halves import Halves
 from tncorr.network.steps.interaction_picture import InteractionGates
 from tncorr.network.steps.schemes import Scheme
+from tncorr.network.steps.sweep import apply_gate, apply_layer, split_seconds, trim
 
-_EDGE_SIZE = 50
-"""The window's edge is trimmed with the graded cutoff of a matrix of this size. Its tensor is
-small, but the overhead of one more site costs as much as splitting such a matrix."""
-_ROUNDING = 1e-15
-"""An edge that differs from the product outside by no more than this is always trimmed."""
+_LEAST_SHARED_SECONDS = 0.01
+"""Two layers that take less than this are not worth the start of a thread."""
 
 
 class Bounds(NamedTuple):
@@ -36,6 +34,14 @@ class Bounds(NamedTuple):
     """The sites that gates may touch."""
     pinned: range = range(0)
     """The sites that stay in the window, because their gates would change `Mps.outside`."""
+
+    def cut_at(self, joint: int) -> tuple["Bounds", "Bounds"]:
+        """Return the limits of two `Halves`, which keep the sites on both sides of the joint."""
+        pinned = self.pinned or range(joint, joint)
+        left_pinned = range(min(pinned.start, joint - 1), joint + 1)
+        right_pinned = range(joint - 1, max(pinned.stop, joint + 1))
+        left = Bounds(range(self.allowed.start, joint), left_pinned)
+        return left, Bounds(range(joint, self.allowed.stop), right_pinned)
 
 
 class _TimedLayer(NamedTuple):
@@ -61,27 +67,109 @@ def trotter_steps(
     bounds: Bounds,
 ) -> Iterator[float]:
     """Evolve `vector` in place from `start` to `stop`, yielding the time after each layer."""
-    width = gates.row.width
-    edge_cutoff = truncation.cutoff * truncation.cutoff_factor(_EDGE_SIZE)
-    carried = gates.carried if isinstance(gates, Exponentials) else None
-    if carried:
-        vector.cover(bounds.allowed.start, bounds.allowed.stop)
-        vector.move_centre(carried.host - vector.first)
-        carry(vector, carried.levels, 0, truncation, {})
     # One site gets a second, empty part; otherwise all its layers would be joined into one.
-    parts = max(width, 2)
-    for timed in _timed_layers(scheme, parts, start, stop, steps):
-        positions = _positions(vector, timed.part, width, bounds.allowed)
+    layers = _timed_layers(scheme, max(gates.row.width, 2), start, stop, steps)
+    if isinstance(gates, Exponentials) and gates.carried:
+        yield from _layers_with_ancilla(vector, gates, layers, truncation, bounds.allowed)
+        return
+    sweeper = _Sweeper(gates, truncation)
+    cores = usable_cores()
+    for timed in layers:
+        following = next(layers, None) if cores > 1 and _is_heavy(vector) else None
+        if following is None:
+            sweeper.one_layer(vector, timed, bounds)
+            yield timed.end
+        else:
+            sweeper.two_layers(vector, timed, following, bounds, cores)
+            yield timed.end
+            yield following.end
+
+
+class _Sweeper(NamedTuple):
+    """This applies layers to a vector in place."""
+
+    gates: Exponentials | InteractionGates
+    truncation: Truncation
+
+    def one_layer(self, vector: Mps, timed: _TimedLayer, bounds: Bounds) -> None:
+        positions = _positions(vector, timed.part, self.gates.row.width, bounds.allowed)
+        if positions:
+            apply_layer(vector, positions, self._layer(positions, timed), self.truncation)
+            trim(vector, self.truncation, bounds.pinned)
+
+    def two_layers(
+        self, vector: Mps, outward: _TimedLayer, inward: _TimedLayer, bounds: Bounds, cores: int
+    ) -> None:
+        """Let two halves take both layers at once, and then apply the one gate between them.
+
+        Each half sweeps away from the joint and back. With more than two cores it is halved again.
+        """
+        joint = self._joint(vector, outward, bounds.allowed) if cores > 1 else None
+        if joint is None:
+            self.one_layer(vector, outward, bounds)
+            self.one_layer(vector, inward, bounds)
+            return
+        halves = Halves(vector, joint)
+        left_bounds, right_bounds = bounds.cut_at(joint)
+        sweep = partial(self.two_layers, outward=outward, inward=inward)
+        sweep_left = partial(sweep, halves.left, bounds=left_bounds, cores=cores // 2)
+        with Background(sweep_left, early=True) as left:
+            sweep(halves.right, bounds=right_bounds, cores=cores - cores // 2)
+            left.result()
+        halves.join()
+
+        width = self.gates.row.width
+        position = joint - (joint - inward.part) % width
+        (gate,) = self._layer(range(position, position + 1, width), inward)
+        apply_gate(vector, range(position, position + width), gate, self.truncation)
+
+    def _layer(self, positions: range, timed: _TimedLayer) -> list[Gate]:
+        return self.gates.layer(positions, timed.clock, timed.duration, timed.lead)
+
+    def _joint(self, vector: Mps, outward: _TimedLayer, allowed: range) -> int | None:
+        """Return the site between two gates of a layer that shares the work most evenly."""
+        width = self.gates.row.width
+        inside = range(max(vector.first, allowed.start), min(vector.stop, allowed.stop))
+        joints = [site for site in inside[2 * width : -2 * width] if site % width == outward.part]
+        if not joints or not _is_heavy(vector):
+            return None
+        work = _sweep_seconds(vector)
+        before = work.cumsum() - work
+        # The work of the joint's own bond is left to neither half.
+        imbalance = np.abs(2 * before + work - work.sum())
+        return min(joints, key=lambda site: imbalance[site - vector.first])
+
+
+def _sweep_seconds(vector: Mps) -> Array:
+    """Estimate the time of the gate on the bond before each tensor."""
+    return split_seconds(np.array([len(tensor) * tensor.shape[1] for tensor in vector.tensors]))
+
+
+def _is_heavy(vector: Mps) -> bool:
+    return bool(_sweep_seconds(vector).sum() > _LEAST_SHARED_SECONDS) and not vector.vanishes
+
+
+def _layers_with_ancilla(
+    vector: Mps,
+    gates: Exponentials,
+    layers: Iterator[_TimedLayer],
+    truncation: Truncation,
+    allowed: range,
+) -> Iterator[float]:
+    """Apply layers whose gates all need one ancilla, which travels with the centre."""
+    assert gates.carried is not None
+    levels = gates.carried.levels
+    vector.cover(allowed.start, allowed.stop)
+    host = gates.carried.host - vector.first
+    vector.move_centre(host)
+    carry(vector, levels, 0, truncation, {})
+    for timed in layers:
+        positions = _positions(vector, timed.part, gates.row.width, allowed)
         if positions:
             layer = gates.layer(positions, timed.clock, timed.duration, timed.lead)
-            if carried:
-                _carry_through(vector, carried.levels, positions, layer, truncation)
-            else:
-                _apply_layer(vector, positions, layer, truncation)
-                _trim(vector, edge_cutoff, bounds.pinned)
+            _carry_through(vector, levels, positions, layer, truncation)
         yield timed.end
-    if carried:
-        carry(vector, carried.levels, carried.host - vector.first, truncation, {})
+    carry(vector, levels, host, truncation, {})
 
 
 def _timed_layers(
@@ -126,90 +214,3 @@ def _carry_through(
         gates[range(index, index + width)] = gate.matrix()
     other_end = len(vector.tensors) - 1 - vector.centre
     carry(vector, levels, other_end, truncation, gates)
-
-
-def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: Truncation) -> None:
-    """Sweep from the end that is nearer to the centre, and leave the centre at the other."""
-    from tncorr.network.kernels.layer import apply_layer
-
-    width = positions.step
-    vector.cover(positions[0], positions[-1] + width)
-    first = positions[0] - vector.first
-    stop = positions[-1] + width - vector.first
-
-    # The kernel sweeps from left to right, and needs the centre no further than the first gate.
-    mirrored = 2 * vector.centre >= len(vector.tensors)
-    if mirrored:
-        vector.move_centre(max(vector.centre, stop - width))
-        tensors = transfer.mirrored(vector.tensors)
-        first = len(vector.tensors) - stop
-        layer = layer[::-1]
-    else:
-        vector.move_centre(min(vector.centre, first + width - 1))
-        tensors = vector.tensors
-
-    matrices, gate_table = _packed_layer(layer, mirrored, vector.largest_bond)
-    cutoffs = vector.relative(truncation.cutoff) * truncation.cutoff_factors
-    transposed, log_norm, dropped, largest_bond, capped = apply_layer(
-        np.concatenate(tensors, axis=None),
-        np.array([tensor.shape for tensor in tensors]),
-        first,
-        width,
-        matrices,
-        gate_table,
-        np.maximum(cutoffs, NOISE),
-        truncation.max_bond,
-    )
-    if mirrored:
-        vector.tensors = transposed[::-1]
-        vector.centre = 0
-    else:
-        vector.tensors = [tensor.T for tensor in transposed]
-        vector.centre = len(transposed) - 1
-    vector.rescale(log_norm)
-    vector.record_discarded(dropped)
-    vector.largest_bond = max(vector.largest_bond, largest_bond)
-    vector.capped |= capped
-
-
-def _packed_layer(layer: list[Gate], mirrored: bool, bond: int) -> tuple[Array, Array]:
-    """Return the entries of the distinct gates, and the table of gates that `apply_layer` takes."""
-    rows = {}
-    entries = []
-    offset = 0
-    for gate, uses in Counter(layer).items():
-        # A block has up to bond² columns, and about half as many on average.
-        packed = gate.packed(mirrored, columns=uses * bond**2 // 2)
-        rows[gate] = (offset, packed.matrix_count, packed.substeps)
-        entries.append(packed.entries)
-        offset += len(packed.entries)
-    table = np.array([rows[gate] for gate in layer])
-    if len(entries) == 1:
-        # A large gate is not worth copying.
-        return entries[0], table
-    return np.concatenate(entries), table
-
-
-def _trim(vector: Mps, cutoff: float, pinned: range) -> None:
-    """Shrink the window while the centre is an edge that matches the product outside."""
-    while len(vector.tensors) > 1 and vector.centre in (0, len(vector.tensors) - 1):
-        site = vector.first + vector.centre
-        outside = vector.outside[site]
-        tensor = vector.tensors[vector.centre]
-        has_ancilla = tensor.shape[1] != len(outside)
-        if site in pinned or has_ancilla:
-            return
-        # The edge has the axes (site, inner bond). It is approximated by outside ⊗ weights.
-        edge = tensor[0] if vector.centre == 0 else tensor[:, :, 0].T
-        weights = outside @ edge / (outside @ outside)
-        residue = edge - outside[:, None] * weights
-        dropped = float(np.vdot(residue, residue))
-        if dropped > max(vector.relative(cutoff), _ROUNDING) ** 2:
-            return
-        vector.record_discarded(dropped)
-        del vector.tensors[vector.centre]
-        if vector.centre == 0:
-            vector.first += 1
-            vector.set_centre(0, transfer.attach_bottom(weights, vector.tensors[0])[None])
-        else:
-            vector.set_centre(vector.centre - 1, (vector.tensors[-1] @ weights)[:, :, None])
