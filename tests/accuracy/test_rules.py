@@ -110,15 +110,15 @@ def test_refinement_stalls_when_the_miss_stops_falling(misses, controls, stalled
 @pytest.mark.parametrize(("miss", "factor"), [(1.01, 0.4), (6, 0.1), (1e6, 0.02)])
 def test_a_retry_aims_below_the_tolerance_within_limits(miss, factor):
     target = rules.retry_target(FIRST, [miss], expecting(step=1e-5), measured=1e-5)
-    assert target == (pytest.approx(factor * FIRST.accuracy), math.inf, True)
+    assert target == (pytest.approx(factor * FIRST.accuracy), math.inf, True, 1.0)
 
 
 def test_a_retry_shortens_steps_and_drops_weights_for_an_unexplained_error():
     found = expecting(step=1e-5)._replace(scaled_step=2.0)
     shorter = pytest.approx(2 * 0.1**0.25)
-    assert rules.retry_target(FIRST, [6], found, measured=7e-5)[1:] == (shorter, True)
-    assert rules.retry_target(FIRST, [9, 6], found, measured=0)[1:] == (shorter, True)
-    assert rules.retry_target(FIRST, [6], found, measured=2e-4)[1:] == (shorter, False)
+    assert rules.retry_target(FIRST, [6], found, measured=7e-5)[1:3] == (shorter, True)
+    assert rules.retry_target(FIRST, [9, 6], found, measured=0)[1:3] == (shorter, True)
+    assert rules.retry_target(FIRST, [6], found, measured=2e-4)[1:3] == (shorter, False)
     assert not rules.retry_target(FIRST, [6], found._replace(long_strings=1e-4), 0).weighted
 
 

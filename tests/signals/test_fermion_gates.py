@@ -137,3 +137,25 @@ def test_clicks_of_a_long_lossy_lattice(shape):
     legs = ("n0", time), ([f"n{i}" for i in others], time)
     found = tc.correlator(free_model(h, detectors=counters), state, *legs, rtol=1e-3)
     assert_matches(found, expected, rtol=1e-3)
+
+
+def test_a_thermal_state_of_reordered_modes():
+    model = wire(SNAKE)
+    found, truth = tc.thermal_state(model, 1.0, **TROTTER), tc.thermal_state(model, 1.0)
+    assert np.abs(found.to_dense() - truth.to_dense()).max() <= found.error
+    legs = (fermion(4).dag(), 0.5), (fermion(1), 0)
+    expected = tc.operator_correlator(model, truth, *legs, method=tc.Exact()).values
+    result = tc.operator_correlator(model, found, *legs, method=tc.Trotter(), rtol=0.1)
+    assert_matches(result, expected, rtol=0.1)
+
+
+def test_a_signal_that_only_just_reaches_round_a_ring():
+    """The closing bond is at first ignored, then applied by kicks, and at last by a series."""
+    n, loss, times = 14, 0.1, np.array([1.0, 2.5, 4.0])
+    h = 0.5 * np.exp(0.3j) * np.roll(np.eye(n), 1, 0)
+    h = h + h.conj().T
+    model = free_model(h, dissipators=[loss**0.5 * fermion(i) for i in range(n)])
+    mixed = tc.evolve(tc.Model(n), tc.product_state("1000000" * 2), 0.0, method=tc.Trotter())
+    found = tc.operator_correlator(model, mixed, (number(7), times), method=tc.Trotter())
+    moved = [np.abs(expm(-1j * t * h)[7, [0, 7]]) ** 2 * np.exp(-loss * t) for t in times]
+    assert_matches(found, np.sum(moved, axis=1))

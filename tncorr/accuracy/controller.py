@@ -211,8 +211,12 @@ class _Refinement(Generic[EngineT, E]):
             self._target = self._target._replace(weighted=False)
             return None
         factor = rules.first_correction(reference, self._target, self._controls, self._tolerance)
-        self._target = self._target._replace(accuracy=self._target.accuracy * factor)
-        return rules.reused_share(factor, self._controls)
+        share = rules.reused_share(factor, self._controls)
+        if share is None:
+            self._target = rules.corrected_target(reference, self._target, factor, self._tolerance)
+        else:
+            self._target = self._target._replace(accuracy=self._target.accuracy * factor)
+        return share
 
     def _judge(self, main: E, reference: E | None, measured: float) -> _Verdict[E] | None:
         """Accept the main run or give up, or else lower the target for the next round."""

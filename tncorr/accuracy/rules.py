@@ -71,6 +71,22 @@ def first_correction(
     return max(factor, least)
 
 
+def corrected_target(
+    reference: Estimate, target: Target, correction: float, tolerance: Tolerance
+) -> Target:
+    """Return the target for a new pair of runs, lowered by the `first_correction`.
+
+    If truncation has called for more than the signal's size does, only the cutoff follows that.
+    """
+    accuracy = target.accuracy * correction
+    if reference.diagnostics.expected.largest != "truncation":
+        return target._replace(accuracy=accuracy)
+    by_signal = constants.AIM * reference.affordable(tolerance) * reference.room(tolerance)
+    for_steps = min(max(by_signal, accuracy), target.accuracy)
+    cutoff_share = target.cutoff_share * accuracy / for_steps
+    return target._replace(accuracy=for_steps, cutoff_share=cutoff_share)
+
+
 def reused_share(correction: float, controls: Controls) -> float | None:
     """Return the part of the measured error that counts if the reference run is kept.
 
@@ -115,4 +131,5 @@ def retry_target(
 
     unexplained = measured > constants.UNEXPLAINED * diagnostics.noise
     weighting_suspect = unexplained or weighting_fails(diagnostics, 0.0)
-    return Target(accuracy, longest_step, weighted=target.weighted and not weighting_suspect)
+    weighted = target.weighted and not weighting_suspect
+    return Target(accuracy, longest_step, weighted, target.cutoff_share)

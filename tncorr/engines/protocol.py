@@ -298,6 +298,8 @@ class Target(NamedTuple):
     longest_scaled_step: float = math.inf
     weighted: bool = True
     """Whether truncation may assume that long operator strings matter less."""
+    cutoff_share: float = 1.0
+    """Truncation aims lower than the other approximations by this factor."""
 
 
 class Controls(NamedTuple):

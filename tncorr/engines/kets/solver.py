@@ -85,7 +85,7 @@ class ChainKetSolver:
         )
         layers = _LAYERS_PER_STEP * self._steps(scaled_step)
         cutoff = target.accuracy * min(_CUTOFF_PER_ACCURACY / math.sqrt(layers), 2.0)
-        truncation = Truncation(cutoff, self._max_bond, graded=True)
+        truncation = Truncation(target.cutoff_share * cutoff, self._max_bond, graded=True)
         light_cone_error = target.accuracy / REFERENCE_LOOSENESS
         long = schemes.BLANES_MOAN
         short = schemes.OMELYAN

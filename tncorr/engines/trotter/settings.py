@@ -84,7 +84,8 @@ def run_settings(
     weight = 1.0
     if cutoff is None:
         usual_step = step if method.dt is None else schemes.LONGEST_SCALED_STEP
-        cutoff = _cutoff(target.accuracy, system.rate * duration / usual_step, system)
+        steps = system.rate * duration / usual_step
+        cutoff = target.cutoff_share * _cutoff(target.accuracy, steps, system)
         if target.weighted and not (system.makes_strings or _reads_strings(system)):
             weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
     truncation = Truncation(cutoff, method.max_bond, graded=method.cutoff is None)

@@ -54,10 +54,12 @@ def is_even(site: Array) -> bool:
 
 def matrix_in_majorana_basis(matrix: Array, sizes: Sequence[int]) -> Array:
     """Return T M Tᵀ, for a matrix on neighbouring sites."""
-    by_parity = [np.ones((1, 1)), np.zeros((1, 1))]
+    # These are the parts of T that end with an even and with an odd p.
+    even: Array = np.ones((1, 1))
+    odd: Array = np.zeros((1, 1))
     for core in map(_core, sizes):
-        by_parity = [sum(kron(by_parity[p], core[p, :, :, q]) for p in (0, 1)) for q in (0, 1)]
-    change = by_parity[0] + by_parity[1]
+        even, odd = (kron(even, core[0, ..., p]) + kron(odd, core[1, ..., p]) for p in (0, 1))
+    change = even + odd
     return np.asarray(change @ matrix @ change.T)
 
 

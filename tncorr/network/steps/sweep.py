@@ -23,7 +23,8 @@ _ROUNDING = 1e-15
 
 def split_seconds(size: Size) -> Size:
     """Estimate the time to split a matrix of this size. It is fitted on spin chains."""
-    return 3e-5 + 1e-10 * size**3
+    seconds: Size = 3e-5 + 1e-10 * size**3
+    return seconds
 
 
 def apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: Truncation) -> None:

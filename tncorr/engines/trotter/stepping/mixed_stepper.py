@@ -10,6 +10,9 @@ only its square in second order (McLachlan, BIT 35, 258, 1995).
 
 import math
 from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
 
 from tncorr.engines.errors import STEP_SHARE
 from tncorr.engines.protocol import REFERENCE_LOOSENESS
@@ -25,9 +28,13 @@ from tncorr.engines.trotter.stepping.steppers import (
 from tncorr.network.mps import Mps
 from tncorr.network.steps.tebd import Bounds
 
+_KICKED_PARTS = (0, 1, 2, 4)
+"""A step that nears a strong far term is tried without kicks, and then in so many parts with them.
+More parts would cost as much as a Taylor step of all terms."""
+
 
 class MixedStepper(Stepper):
-    """Gates and kicks. A step that reaches a strong far term is a Taylor step of all terms."""
+    """Gates and kicks. A step that is well past a strong far term is a Taylor step of all terms."""
 
     @cached_property
     def _gates(self) -> GateStepper:
@@ -83,30 +90,27 @@ class MixedStepper(Stepper):
     ) -> Mps:
         if plan.far_terms is FarTerms.IN_SERIES:
             return self._series.advance(vector, start, stop, plan, bounds, after_layer)
-        step = (stop - start) / plan.steps
-        length = abs(step)
-        # The last kick of a step is put off, and joins the first of the next.
-        postponed = 0.0
-        for index in range(plan.steps):
-            begin = start + index * step
-            end = start + (index + 1) * step
-            if plan.far_terms is FarTerms.ONLY_STRONG:
-                moved = self._without_strong_terms(vector, begin, end, plan, bounds, after_layer)
-            elif self._may_meet_strong_term(vector, length, bounds):
-                moved = None
-            else:
-                moved = self._with_kicks(vector, begin, end, postponed, plan, bounds, after_layer)
-                postponed = length / 6
-            if moved is None:
-                vector = self._kicked(vector, begin, postponed, plan)
-                postponed = 0.0
-                series = self._series.plan(length, self._system.rate, bounds)
-                series = series._replace(cutoff_share=plan.cutoff_share)
-                moved = self._series.advance(vector, begin, end, series, bounds, after_layer)
-            vector = moved
-        return self._kicked(vector, stop, postponed, plan)
+        if plan.far_terms is FarTerms.KICKS:
+            return self._with_kicks(vector, start, stop, plan, bounds, after_layer)
+        for begin, end in pairwise(np.linspace(start, stop, plan.steps + 1).tolist()):
+            moved = self._while_strong_terms_are_far(vector, begin, end, plan, bounds, after_layer)
+            vector = moved or self._series_step(vector, begin, end, plan, bounds, after_layer)
+        return vector
 
-    def _without_strong_terms(
+    def _series_step(
+        self,
+        vector: Mps,
+        begin: float,
+        end: float,
+        plan: StepPlan,
+        bounds: Bounds,
+        after_layer: AfterLayer,
+    ) -> Mps:
+        series = self._series.plan(abs(end - begin), self._system.rate, bounds)
+        series = series._replace(cutoff_share=plan.cutoff_share)
+        return self._series.advance(vector, begin, end, series, bounds, after_layer)
+
+    def _while_strong_terms_are_far(
         self,
         vector: Mps,
         begin: float,
@@ -115,16 +119,36 @@ class MixedStepper(Stepper):
         bounds: Bounds,
         after_layer: AfterLayer,
     ) -> Mps | None:
-        """Take one step of gates. Return None if the vector has then reached a strong far term."""
+        """Take one step, or return None if too much of the vector has reached a strong far term.
+
+        The faintest part may ignore such a term. A larger one gets kicks, which miss only a share.
+        """
         length = abs(end - begin)
         allowed = self._series.allowed_left_out(length)
-        before = self._effect_of_strong_terms(vector, length, bounds)
-        if before > allowed:
-            return None
-        moved = self._gates.advance(vector, begin, end, plan._replace(steps=1), bounds, after_layer)
-        effect = max(before, self._effect_of_strong_terms(moved, length, bounds))
-        moved.left_out += effect
-        return moved if effect <= allowed else None
+        effect = self._effect_of_strong_terms(vector, length, bounds)
+        for parts in _KICKED_PARTS:
+            missed_share = self._missed_by_kicks(length / parts) if parts else 1.0
+            if missed_share * effect > allowed:
+                continue
+            if parts:
+                half = self._gates.plan(length / parts / 2, self._system.rate, bounds)
+                kicked = half._replace(steps=parts, steps_between_kicks=half.steps)
+                moved = self._with_kicks(vector, begin, end, kicked, bounds, after_layer)
+            else:
+                one_step = plan._replace(steps=1)
+                moved = self._gates.advance(vector, begin, end, one_step, bounds, after_layer)
+            effect = max(effect, self._effect_of_strong_terms(moved, length, bounds))
+            if missed_share * effect <= allowed:
+                moved.left_out += missed_share * effect
+                return moved
+        return None
+
+    def _missed_by_kicks(self, length: float) -> float:
+        """Return the share of the strong terms' effect that Simpson's rule misses in one step."""
+        ranges = self._system.ranges
+        scaled_step = self._system.rate * length
+        strong_step = float(ranges.rates[ranges.is_strong].max(initial=0)) * length
+        return scaled_step**4 / 2880 + scaled_step * strong_step / 72
 
     def _effect_of_strong_terms(self, vector: Mps, duration: float, bounds: Bounds) -> float:
         """Bound what the strong far terms do in this time to the vector as it is."""
@@ -138,23 +162,33 @@ class MixedStepper(Stepper):
     def _with_kicks(
         self,
         vector: Mps,
-        begin: float,
-        end: float,
-        postponed: float,
+        start: float,
+        stop: float,
         plan: StepPlan,
         bounds: Bounds,
         after_layer: AfterLayer,
     ) -> Mps:
-        """Take one step up to its last kick. Its first kick is longer by the time `postponed`."""
-        length = abs(end - begin)
-        middle = (begin + end) / 2
-        vector = self._series.widened(vector, length, bounds)
-        pinned = Bounds(bounds.allowed, range(vector.first, vector.stop))
+        length = abs(stop - start) / plan.steps
         half = plan._replace(steps=plan.steps_between_kicks)
-        vector = self._kicked(vector, begin, postponed + length / 6, plan)
-        vector = self._gates.advance(vector, begin, middle, half, pinned, after_layer)
-        vector = self._kicked(vector, middle, 2 * length / 3, plan)
-        return self._gates.advance(vector, middle, end, half, pinned, after_layer)
+        # The last kick of a step is put off, and joins the first of the next.
+        postponed = 0.0
+        for begin, end in pairwise(np.linspace(start, stop, plan.steps + 1).tolist()):
+            if plan.far_terms is FarTerms.KICKS and self._may_meet_strong_term(
+                vector, length, bounds
+            ):
+                vector = self._kicked(vector, begin, postponed, plan)
+                vector = self._series_step(vector, begin, end, plan, bounds, after_layer)
+                postponed = 0.0
+                continue
+            middle = (begin + end) / 2
+            vector = self._series.widened(vector, length, bounds)
+            pinned = Bounds(bounds.allowed, range(vector.first, vector.stop))
+            vector = self._kicked(vector, begin, postponed + length / 6, plan)
+            vector = self._gates.advance(vector, begin, middle, half, pinned, after_layer)
+            vector = self._kicked(vector, middle, 2 * length / 3, plan)
+            vector = self._gates.advance(vector, middle, end, half, pinned, after_layer)
+            postponed = length / 6
+        return self._kicked(vector, stop, postponed, plan)
 
     def _kicked(self, vector: Mps, time: float, duration: float, plan: StepPlan) -> Mps:
         if not duration:
