@@ -76,12 +76,12 @@ def _inverse_cholesky(gram: Array) -> Array:
         remaining = gram[row, row]
         for k in range(row):
             overlap = 0.0
-            for i in range(size):
+            for i in range(k + 1):
                 overlap += inverse[k, i] * gram[row, i]
             overlaps[k] = overlap
             remaining -= overlap**2
         inverse[row, row] = 1
-        subtract_combination(inverse[row], inverse[:row], overlaps)
+        subtract_combination(inverse[row, :row], inverse[:row], overlaps)
         # Different lengths do no harm, so the condition is that of unit vectors.
         squared_condition = 0.0
         scale = remaining**-0.5
