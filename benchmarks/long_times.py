@@ -15,6 +15,13 @@ def heisenberg(n: int, rate: float, duration: float, rtol: float) -> float:
     return deviation(result, chains.HOT_HEISENBERG) if duration == 20 else unchecked(result)
 
 
+def cluster_ring(n: int = 20) -> float:
+    terms = (tc.Z((i - 1) % n) * tc.X(i) * tc.Z((i + 1) % n) for i in range(n))
+    model, times = tc.Model(n, hamiltonian=sum(terms)), np.linspace(0, 80, 101)
+    result = tc.operator_correlator(model, tc.product_state("10" * 10), (tc.Z(0) * tc.Z(3), times))
+    return deviation(result, -(np.cos(2 * times) ** 2))
+
+
 def xx_chain(n: int, rate: float, duration: float) -> float:
     model, z, lags = chains.monitored_xx(n, 0.25, rate), f"z{n // 2}", np.linspace(0, duration, 11)
     result = tc.correlator(model, tc.maximally_mixed(n), (z, 0), (z, lags))
@@ -34,6 +41,7 @@ def transport(quick: bool) -> Iterator[Row]:
         ("The same to t = 200", partial(heisenberg, 200, 0.05, 200, 1e-3), 30),
         ("The same at rate 0.005, to t = 30", partial(heisenberg, 100, 0.005, 30, 2e-3), 60),
         ("XX chain of 200 to t = 200", partial(xx_chain, 200, 0.05, 200), 5),
+        ("A ring of 20 commuting terms to t = 80", cluster_ring, 3),
         ("A 16 × 16 grid of three-point cumulants of xxz(32)", three_points, 10),
     ][: 1 if quick else None]:
         yield within_budget(label, run, budget)

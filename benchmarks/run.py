@@ -19,6 +19,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 PARTS = [
     "speed",
+    "heavy",
     "sweeping",
     "scale",
     "long_times",
@@ -26,6 +27,7 @@ PARTS = [
     "cold",
     "drives",
     "lattices",
+    "fermions",
     "counting",
     "records",
     "learning",

@@ -67,7 +67,7 @@ CHAIN_PARTS = {
         Family(wires.closed_xy, LONG, DYNAMICS),
         Family(wires.dephased_xx, LONG, DYNAMICS, LOOSE),
         Family(wires.boundary_driven, LONG, DYNAMICS),
-        Family(wires.lossy_fermions, (20, 20, 24), (*DYNAMICS, asked.green_function), LOOSE),
+        Family(wires.lossy_fermions, (20, 24, 30, 60), (*DYNAMICS, asked.green_function), LOOSE),
         Family(wires.driven_xx, LONG, DYNAMICS, LOOSE),
         Family(wires.bloch_oscillation, (20, 30, 40, 80), SIGNALS, LOOSE),
         Family(wires.state_transfer, (20, 20, 24), (*SIGNALS, asked.mean, asked.pair), LOOSEST),

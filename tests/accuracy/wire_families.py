@@ -126,7 +126,7 @@ def lossy_fermions(rng, n):
     loss = between(rng, 0.03, 1) * lossy
     gain = pick(rng, [0, rng.uniform(0, 1)]) * loss
     wire = _wire(rng, n, loss=loss, gain=gain, fermionic=True)
-    return _case(rng, wire, n // 2, duration=between(rng, 0.3, 1.2), state_duration=0.5)
+    return _case(rng, wire, n // 2, duration=between(rng, 0.5, 3), state_duration=1.0)
 
 
 def driven_xx(rng, n):

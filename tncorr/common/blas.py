@@ -33,8 +33,7 @@ class _BlasLibraries(NamedTuple):
 def one_blas_thread() -> Iterator[None]:
     """Run BLAS on one thread.
 
-    NumPy and SciPy each ship a BLAS, and on small matrices their thread pools compete. One
-    thread also makes results independent of the number of cores.
+    NumPy and SciPy each ship a BLAS, and on small matrices their thread pools compete.
     """
     import scipy.linalg  # noqa: F401  (so that its BLAS is among those found)
 
