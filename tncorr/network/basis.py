@@ -12,7 +12,6 @@ the same matrices as in the orthonormal basis P_α/√d.
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache, reduce
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -30,30 +29,23 @@ _LARGEST_DENSE = 6
 @cache
 def _unitary(dim: int) -> Any:
     """Return the matrix whose row α is conj(P_α)/√d, flattened."""
-    entries: dict[tuple[int, int], complex] = {}
-    diagonal = [level * (dim + 1) for level in range(dim)]
-    for column in diagonal:
-        entries[0, column] = complex(dim**-0.5)
-
+    diagonal = np.arange(dim) * (dim + 1)
+    j, k = np.triu_indices(dim, 1)
+    symmetric = 2 * np.arange(len(j)) + 1
     root = math.sqrt(0.5)
-    for pair, (j, k) in enumerate(combinations(range(dim), 2)):
-        symmetric = 2 * pair + 1
-        antisymmetric = 2 * pair + 2
-        entries[symmetric, j * dim + k] = root
-        entries[symmetric, k * dim + j] = root
-        entries[antisymmetric, j * dim + k] = 1j * root
-        entries[antisymmetric, k * dim + j] = -1j * root
-
     # The diagonal element number n is proportional to diag(1, …, 1, −n, 0, …), with n ones.
-    for n in range(1, dim):
-        row = dim * (dim - 1) + n
-        value = (n * (n + 1)) ** -0.5
-        for column in diagonal[:n]:
-            entries[row, column] = value
-        entries[row, diagonal[n]] = -n * value
-
-    rows, columns = zip(*entries, strict=True)
-    matrix = sparse.csr_array((list(entries.values()), (rows, columns)), shape=(dim**2, dim**2))
+    n, level = np.array(np.tril_indices(dim))[:, 1:]
+    sizes = np.array([0.0, *((m * (m + 1)) ** -0.5 for m in range(1, dim))])
+    entries = [
+        np.broadcast_arrays(0, diagonal, dim**-0.5),
+        np.broadcast_arrays(symmetric, j * dim + k, root),
+        np.broadcast_arrays(symmetric, k * dim + j, root),
+        np.broadcast_arrays(symmetric + 1, j * dim + k, 1j * root),
+        np.broadcast_arrays(symmetric + 1, k * dim + j, -1j * root),
+        (dim * (dim - 1) + n, diagonal[level], np.where(level < n, 1, -n) * sizes[n]),
+    ]
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    matrix = sparse.csr_array((values, (rows, columns)), shape=(dim**2, dim**2))
     return matrix.toarray() if dim <= _LARGEST_DENSE else matrix
 
 

@@ -136,7 +136,8 @@ class LongTimeProjection:
             noise = _NOISE * EPSILON * (magnitudes @ np.abs(vector) + self._losses * np.abs(vector))
             is_improving = norm(noise) < norm(residual) < previous_size / 2
             # A factorisation is cheap to reuse, and small entries settle after the norm has.
-            if not (is_improving or sector.direct):
+            is_settling = sector.direct and (np.abs(residual) > noise).any()
+            if not (is_improving or is_settling):
                 break
             vector = vector + solve(residual, _SOLVE_TOLERANCE)
             previous_size = norm(residual)

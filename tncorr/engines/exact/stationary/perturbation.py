@@ -8,7 +8,6 @@ the lower ones (Flindt, Novotný, Braggio, Sassetti and Jauho, PRL 100, 150601, 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ def expanded_response(
     """Return what `StationaryEngine.response` asks for, and its relative error."""
     size = system.side**2
     largest_dense = _LARGEST_DENSE if len(omega) > _MANY_ROWS else _ALWAYS_DENSE
-    solve = partial(_solve_sparse, system, accuracy) if size > largest_dense else _dense(system)
+    solve = _SparseSolver(system, accuracy) if size > largest_dense else _dense(system)
     rows_at_once = max(1, _ENTRIES_AT_ONCE // (size * len(tilt.algebra)))
     parts = []
     worst_error = 0.0
@@ -114,22 +113,30 @@ def _dense(system: ExactSystem) -> _SolveOrder:
     return solve
 
 
-def _solve_sparse(
-    system: ExactSystem, accuracy: float, sources: Array, omega: Array
-) -> _SolvedOrder:
-    """Solve for one column after another, each in the sector that it lies in."""
-    solutions = np.zeros_like(sources)
-    constants = np.zeros_like(sources)
-    error = 0.0
-    as_complex = np.array([1, 1j])
-    for column in np.flatnonzero(sources.any(axis=0)):
-        parts = np.column_stack([sources[:, column].real, sources[:, column].imag])
-        sector = Sector(system, parts)
-        given = parts[sector.entries]
-        traceless = np.column_stack([sector.traceless(part) for part in given.T])
-        solved = solve_sources(sector, traceless, None, -omega[[column]], 100 * accuracy)
-        solutions[sector.entries, column] = solved.values[0] @ as_complex
-        constants[sector.entries, column] = (given - traceless + solved.constant) @ as_complex
-        size = np.linalg.norm(solutions[:, column]) or 1.0
-        error = max(error, float(solved.residual[0] * solved.lifetimes[0] / size))
-    return _SolvedOrder(solutions, constants, error)
+class _SparseSolver:
+    """Solves for one column after another, each in the sector that it lies in."""
+
+    def __init__(self, system: ExactSystem, accuracy: float) -> None:
+        self._system = system
+        self._accuracy = accuracy
+        self._sector: Sector | None = None
+        """The latest sector, whose factorisation the next order can use again."""
+
+    def __call__(self, sources: Array, omega: Array) -> _SolvedOrder:
+        solutions = np.zeros_like(sources)
+        constants = np.zeros_like(sources)
+        error = 0.0
+        as_complex = np.array([1, 1j])
+        for column in np.flatnonzero(sources.any(axis=0)):
+            parts = np.column_stack([sources[:, column].real, sources[:, column].imag])
+            if self._sector is None or not self._sector.holds(parts):
+                self._sector = Sector(self._system, parts)
+            sector = self._sector
+            given = parts[sector.entries]
+            traceless = np.column_stack([sector.traceless(part) for part in given.T])
+            solved = solve_sources(sector, traceless, None, -omega[[column]], 100 * self._accuracy)
+            solutions[sector.entries, column] = solved.values[0] @ as_complex
+            constants[sector.entries, column] = (given - traceless + solved.constant) @ as_complex
+            size = np.linalg.norm(solutions[:, column]) or 1.0
+            error = max(error, float(solved.residual[0] * solved.lifetimes[0] / size))
+        return _SolvedOrder(solutions, constants, error)

@@ -176,7 +176,7 @@ class _RationalSpace:
         solve = self._sector.solver(shift - 1j * frequency if frequency else shift)
         tolerance = float(np.clip(0.1 / excess[worst].max(), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
         targets = self._residuals(solution.coefficients[worst][:, unsettled])
-        for _ in range(_SOLVES_PER_FACTORISATION if self._sector.direct else 1):
+        for _ in range(self._solves_at(frequency)):
             if not frequency:
                 targets = targets.real
             solved = np.array([solve(target, tolerance) for target in targets])
@@ -184,6 +184,15 @@ class _RationalSpace:
             # Going on from what is new in the solutions keeps them from lining up.
             targets = solved @ added.T @ added
         return True
+
+    def _solves_at(self, frequency: float) -> int:
+        """Return how many solves to make before the residuals are looked at again."""
+        if not self._sector.direct:
+            return 1
+        if frequency:
+            return _SOLVES_PER_FACTORISATION
+        # Zero is settled before any other frequency, so its factorisation is still there later.
+        return int(min(2 ** self._visits[frequency], _SOLVES_PER_FACTORISATION))
 
     def _extend(self, vectors: Array) -> Array:
         """Add what is new in some real vectors to the basis, and return that."""

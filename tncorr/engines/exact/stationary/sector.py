@@ -13,6 +13,7 @@ from scipy import sparse
 
 from tncorr.common.arrays import Array
 from tncorr.common.resources import memory_limit
+from tncorr.engines.exact.stationary.factorisation import Factoriser
 from tncorr.engines.exact.system import ExactSystem
 from tncorr.numerics.gmres import gmres
 from tncorr.numerics.krylov import norm
@@ -44,11 +45,17 @@ class Sector:
         is_whole = len(self.entries) == len(block_of_entry)
         self.matrix: Any = matrix if is_whole else matrix[self.entries][:, self.entries]
         self.norm = float(abs(self.matrix).sum(axis=0).max(initial=0)) or 1.0
-        self.traces: Any = self._block_traces(block_of_entry[self.entries])
+        blocks = block_of_entry[self.entries]
+        self.traces: Any = self._block_traces(blocks)
         """A sparse matrix with one row for each block that has a trace."""
         self.direct = self._factors_fit and self._factorising_is_faster
         """Whether solves use an LU factorisation, and not GMRES."""
+        self._factorise = Factoriser(self.matrix, self.norm, self.traces, blocks)
         self._factorisation: tuple[complex, Solve] | None = None
+
+    def holds(self, vectors: Array) -> bool:
+        """Tell whether some columns, which have all entries of ρ, lie within the sector."""
+        return np.count_nonzero(vectors[self.entries]) == np.count_nonzero(vectors)
 
     def embedded(self, vector: Array) -> Array:
         """Return a vector of the sector with all entries of ρ."""
@@ -75,7 +82,8 @@ class Sector:
         if self._factorisation is None or self._factorisation[0] != shift:
             # The old factors are freed before the new ones are made.
             self._factorisation = None
-            self._factorisation = shift, self._factorise(shift)
+            inverse = self._factorise(shift)
+            self._factorisation = shift, lambda b, _: inverse(b)
         return self._factorisation[1]
 
     def _block_traces(self, blocks: Array) -> Any:
@@ -107,18 +115,6 @@ class Sector:
         seconds_per_step = 1e-4 + 2e-7 * side**2 + 1e-9 * side**3
         is_small = len(self.entries) <= _ALWAYS_DIRECT
         return is_small or 1e-8 * self._factorising_work < steps * seconds_per_step
-
-    def _factorise(self, shift: complex) -> Solve:
-        from scipy.sparse.linalg import splu
-
-        # Adding each trace to one row of its block moves the steady state's eigenvalue from zero.
-        traces = self.traces.tocoo()
-        last_populations = self.traces.indices[self.traces.indptr[1:] - 1]
-        places = last_populations[traces.row], traces.col
-        added = sparse.csr_array((self.norm * traces.data, places), self.matrix.shape)
-        matrix = shift * sparse.eye_array(len(self.entries)) - self.matrix + added
-        factors = splu(matrix.tocsc())
-        return lambda b, _: np.asarray(factors.solve(b.astype(matrix.dtype)))
 
     def _iterate(self, shift: complex, b: Array, tolerance: float) -> Array:
         """Solve by restarted GMRES, preconditioned from the right."""
