@@ -124,4 +124,16 @@ def long_record(quick: bool) -> Iterator[Row]:
     )
 
 
-BENCHMARKS = statistics, against_qutip, long_record
+def bistable_cumulants() -> float:
+    """Each cumulant is held to the tolerance by itself."""
+    result, published = chains.blockade_breakdown()
+    miss = np.abs(result.values / published - 1).max() / result.settings["rtol"]
+    return float(miss) if result.converged else np.inf
+
+
+def large_cavity(quick: bool) -> Iterator[Row]:
+    if not quick:
+        yield within_budget("Three cumulants of a qubit and 151 levels", bistable_cumulants, 8)
+
+
+BENCHMARKS = statistics, large_cavity, against_qutip, long_record

@@ -1,4 +1,4 @@
-"""Driven systems: small ones beside QuTiP, and a chain through a filter."""
+"""Driven systems: small ones beside QuTiP, a chain through a filter, and sampled inputs."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import chains
 import numpy as np
-from measuring import Row, best_time, unchecked, within_budget
+from measuring import Row, best_time, deviation, unchecked, within_budget
 from speed import fastest
 
 import tncorr as tc
@@ -125,4 +125,17 @@ def chain(quick: bool) -> Iterator[Row]:
         yield within_budget("21 bins of a driven chain of 32", binned_chain, 3)
 
 
-BENCHMARKS = against_qutip, chain
+def held_waveform() -> float:
+    return deviation(*chains.held_waveform())
+
+
+def sampled_kernel() -> float:
+    return deviation(*chains.telegraph_through_kernel())
+
+
+def sampled_inputs(quick: bool) -> Iterator[Row]:
+    yield within_budget("A cavity under 2,000 held samples", held_waveform, 1)
+    yield within_budget("60 lags through a kernel of 211 samples", sampled_kernel, 1)
+
+
+BENCHMARKS = against_qutip, chain, sampled_inputs

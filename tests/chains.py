@@ -232,3 +232,38 @@ def dot(gain=1.0, loss=2.0, back=(0.0, 0.0), **counter):
             for name, (rate, jump) in jumps.items()
         },
     )
+
+
+def held_waveform():
+    """A Kerr cavity's photons under 2,000 held samples, and a product of exponentials for them."""
+    a, k = tc.destroy(0), np.arange(2000)
+    samples = 0.15 * np.sin(0.011 * k) * np.exp(-k / 1500)
+    held = tc.modulated(a + a.dag(), lambda t: samples[np.int64(t / 0.05).clip(0, 1999)])
+    h = 0.2 * a.dag() * a - 0.1 * a.dag() ** 2 * a**2 + held
+    model = tc.Model([8], hamiltonian=h, dissipators=[0.3 * a])
+    leg = tc.number(0), [25, 50, 75, 100]
+    photons = tc.operator_correlator(model, tc.product_state("0", dims=[8]), leg)
+    return photons, [0.78542441, 0.31091665, 0.18848195, 0.17172992]
+
+
+def telegraph_through_kernel(samples=211):
+    """A telegraph signal's correlator behind a sampled response, and a fine sum for it."""
+    model = tc.Model(1, dissipators=[sqrt(0.2) * X(0)], detectors={"z": tc.Homodyne(Z(0), 0.35)})
+    ages, lags = np.linspace(0, 0.6, samples), 0.031 * np.arange(60)
+    response = 400 * ages * np.exp(-20 * ages)
+    h = np.interp(np.linspace(0, 0.6, 6001), ages, response)
+    overlap, shift = np.correlate(h, h, "full") * 1e-4, np.linspace(-0.6, 0.6, 12001)
+    smooth = np.exp(-0.4 * abs(lags[:, None] - shift)) @ overlap * 1e-4
+    legs, kernel = [("z", 0), ("z", lags)], tc.Kernel(response, 0.6)
+    result = tc.correlator(model, tc.maximally_mixed(1), *legs, filter=kernel, stationary=True)
+    return result, smooth + np.interp(lags, shift, overlap, right=0) / 1.4
+
+
+def blockade_breakdown():
+    """Three cumulants of a bistable Jaynes-Cummings system, and those of QuantumFCS.jl's manual."""
+    a = tc.destroy(0)
+    h = -0.55 * (a.dag() * a + Sp(1) * Sm(1)) + 14 * (a.dag() * Sm(1) + a * Sp(1))
+    h -= 4.2 * (a + a.dag())
+    model = tc.Model([151, 2], hamiltonian=h, detectors={"n": tc.PhotonCounter(a)})
+    result = tc.cumulants(model, tc.steady_state(model), "n", 3)
+    return result, np.array([0.10854147, 2.4960907, 181.04067])

@@ -47,7 +47,9 @@ class Dissection:
         graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
         separators = _separators(np.arange(matrix.shape[0]), _distances(graph))
         self.order = np.concatenate([separator.unknowns for separator in separators])
-        self.fronts = _fronts(matrix[self.order][:, self.order].tocoo(), separators)
+        ordered = matrix[self.order][:, self.order]
+        ordered.eliminate_zeros()
+        self.fronts = _fronts(ordered.tocoo(), separators)
 
 
 def _distances(graph: Any) -> Array:

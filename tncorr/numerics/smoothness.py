@@ -1,16 +1,18 @@
 """Cutting the range of a user's function into pieces on which it is a polynomial.
 
-Bisection closes in on what a scan has seen, and on jumps and kinks that the user did not declare.
+Bisection closes in on what a scan has seen, and cuts at the jumps and kinks that it then finds.
 All the pieces of one level are fitted at once.
 """
 
 import math
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.numerics.kinks import find_kinks
 from tncorr.numerics.poles import require_no_pole
 from tncorr.numerics.polynomials import lobatto_nodes, to_chebyshev
 from tncorr.numerics.scan import Function, Scan
@@ -19,8 +21,9 @@ DEGREE = 16
 MAX_PIECES = 200_000
 _RESOLVED = 1e-3
 """The last coefficients across a jump stay above this fraction of the function's size."""
-_CASCADE = 6
-"""So many halvings toward one point mark it as a kink or a jump."""
+_PLAIN_HALVINGS = 5
+"""So many halvings fit most smooth functions, and only after them are kinks sought."""
+_LOW_DEGREE = 3
 
 
 class TooRough(ValueError):
@@ -57,8 +60,9 @@ class Pieces(NamedTuple):
         width = self.edges[piece + 1] - begin
         elapsed = (starts - begin)[:, None] + offsets
         x = np.clip(2 * elapsed / width[:, None] - 1, -1, 1)
-        basis = np.cos(np.arccos(x)[..., None] * np.arange(DEGREE + 1))
-        return np.asarray((basis @ self.coefficients[piece, :, None])[..., 0])
+        series = _trimmed(self.coefficients[piece])
+        basis = np.cos(np.arccos(x)[..., None] * np.arange(series.shape[1]))
+        return np.asarray((basis @ series[:, :, None])[..., 0])
 
 
 class _Interpolants(NamedTuple):
@@ -73,6 +77,13 @@ class _Interpolants(NamedTuple):
     series: Array
     noise: Array
     """Rounding alone may change the values by this much."""
+
+
+class _Bisection(NamedTuple):
+    pieces: Pieces
+    samples: Scan
+    """These are the given samples, and the nodes of the pieces that were rejected."""
+    kinks: Array
 
 
 def turn(coefficients: Array, size: Array | float) -> Array:
@@ -104,29 +115,17 @@ def smooth_pieces(
     first, last = seen.times.searchsorted([edges[0], edges[-1]])
     samples = Scan(seen.times[first:last], seen.values[first:last])
     allowed_area = tolerance * float(np.trapezoid(np.abs(samples.values), samples.times))
-    pieces, samples = _bisect(function, edges, samples, allowed_area, name, most)
+    pieces, samples, kinks = _bisect(function, edges, samples, allowed_area, name, most)
     require_no_pole(function, pieces.edges, np.abs(pieces.coefficients).sum(axis=1), name)
 
-    # Bisection leaves a cascade of pieces on each side of a kink, where one is enough.
-    kink_edges = _edges_of_kinks(pieces.edges)
-    if len(kink_edges):
-        marked = np.union1d(edges, kink_edges)
-        refitted, _ = _bisect(function, marked, samples, allowed_area, name, most)
+    # The cuts that came before a kink was found are mostly needless.
+    pieces = _join_constant_pieces(pieces)
+    marked = np.union1d(edges, kinks)
+    if len(kinks) and len(marked) < len(pieces.edges):
+        refitted = _bisect(function, marked, samples, allowed_area, name, most).pieces
         if len(refitted.edges) < len(pieces.edges):
-            pieces = refitted
-    return _join_constant_pieces(pieces)
-
-
-def _edges_of_kinks(edges: Array) -> Array:
-    """Return both ends of each piece that is the narrowest of a cascade."""
-    widths = np.diff(edges)
-    reach = _CASCADE + 1
-    padded = np.pad(widths, reach, "edge")
-    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
-    is_narrowest = widths <= 1.5 * nearby.min(axis=1)
-    has_wide_neighbour = 16 * widths < nearby.max(axis=1)
-    kinks = np.flatnonzero(is_narrowest & has_wide_neighbour)
-    return np.append(edges[kinks], edges[kinks + 1])
+            return _join_constant_pieces(refitted)
+    return pieces
 
 
 def _join_constant_pieces(pieces: Pieces) -> Pieces:
@@ -143,15 +142,16 @@ def _join_constant_pieces(pieces: Pieces) -> Pieces:
 
 def _bisect(
     function: Function, edges: Array, samples: Scan, allowed_area: float, name: str, most: int
-) -> tuple[Pieces, Scan]:
-    """Halve the pieces until all fit. Return them, and the samples with the rejected nodes."""
+) -> _Bisection:
+    """Cut the pieces in two until all fit: at a kink near their middle, or else in halves."""
     starts = edges[:-1]
     stops = edges[1:]
     halves = 0
     accepted = []
+    kinks = [np.zeros(0)]
     # A node may meet a pulse by luck, so the halves must match the nodes of rejected pieces too.
     rejected_nodes = Scan(np.zeros(0), np.zeros(0))
-    while len(starts):
+    for level in count():
         if halves > 2 * most:
             raise TooRough(
                 f"{name} is too rough to integrate: it needs more than {most} smooth pieces. "
@@ -159,20 +159,39 @@ def _bisect(
             )
         trial = _interpolate(function, starts, stops)
         good, series, errors = _judge(trial, allowed_area, [samples, rejected_nodes])
+        cuts = (starts + stops) / 2
+        if level >= _PLAIN_HALVINGS:
+            # A high degree can fit across a weak kink, but is far slower to integrate than a cut.
+            is_suspect = ~good | series[:, _LOW_DEGREE + 1 :].any(axis=1)
+            found = _kinks_near_middle(function, starts, stops, is_suspect)
+            has_kink = ~np.isnan(found)
+            cuts[has_kink] = found[has_kink]
+            kinks.append(found[has_kink])
+            good &= ~has_kink
         accepted.append((starts[good], series[good], errors[good]))
+        if good.all():
+            break
 
         bad = ~good
         nodes = Scan(trial.samples.times[bad].ravel(), trial.samples.values[bad].ravel())
         rejected_nodes = _merge(rejected_nodes, nodes)
-        middles = (starts[bad] + stops[bad]) / 2
-        starts = np.append(starts[bad], middles)
-        stops = np.append(middles, stops[bad])
+        starts = np.append(starts[bad], cuts[bad])
+        stops = np.append(cuts[bad], stops[bad])
         halves += len(starts)
 
     starts, series, errors = map(np.concatenate, zip(*accepted, strict=True))
     order = starts.argsort()
     pieces = Pieces(np.append(starts[order], edges[-1]), series[order], errors[order])
-    return pieces, _merge(samples, rejected_nodes)
+    return _Bisection(pieces, _merge(samples, rejected_nodes), np.concatenate(kinks))
+
+
+def _kinks_near_middle(function: Function, starts: Array, stops: Array, chosen: Array) -> Array:
+    """Return a kink of each chosen piece, or NaN. A cut near an end would gain too little."""
+    found = np.full(len(starts), np.nan)
+    if chosen.any():
+        margins = 0.1 * (stops - starts)
+        found[chosen] = find_kinks(function, (starts + margins)[chosen], (stops - margins)[chosen])
+    return found
 
 
 def _interpolate(function: Function, starts: Array, stops: Array) -> _Interpolants:
@@ -237,13 +256,17 @@ def _misfit(series: Array, trial: _Interpolants, chosen: Array, samples: Scan) -
     index = np.arange(counts.sum()) + np.repeat(first - offsets, counts)
     x = samples.times[index] - np.repeat(starts, counts)
     x = 2 * x / np.repeat(stops - starts, counts) - 1
-    degree = np.flatnonzero(series.any(axis=0)).max(initial=0)
-    columns = series[:, : degree + 1].T
+    columns = _trimmed(series).T
     fitted = chebyshev.chebval(x, np.repeat(columns, counts, axis=1), tensor=False)
     misses = np.abs(fitted - samples.values[index])
     has_samples = counts > 0
     worst[has_samples] = np.maximum.reduceat(misses, offsets[has_samples])
     return worst
+
+
+def _trimmed(series: Array) -> Array:
+    """Leave out the highest degrees where they vanish in every row."""
+    return series[:, : np.flatnonzero(series.any(axis=0)).max(initial=0) + 1]
 
 
 def _merge(a: Scan, b: Scan) -> Scan:

@@ -10,11 +10,13 @@ little, and the defect y′ − Σ cₖ Aₖ y at the step's end measures its er
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from tncorr.common.arrays import EPSILON, Array, frozen
+from tncorr.numerics.krylov import norm
 from tncorr.numerics.polynomials import chebyshev_basis
 
 DEGREE = 16
@@ -23,6 +25,7 @@ NODES = frozen(np.sin(np.pi / 2 * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1)) 
 MOST_TERMS = 48
 _LARGEST_TERM = 300.0
 """Terms much larger than their sum cancel, and leave their rounding."""
+_POWERS = frozen(np.arange(MOST_TERMS, dtype=float))
 
 
 @cache
@@ -89,3 +92,57 @@ def _defect_at_end(apply: Callable[[Array], Array], coefficients: Array, series:
     value = series.sum(axis=1)
     slope = np.arange(series.shape[1], dtype=float) @ series
     return float(np.abs(slope - apply(coefficients * value[:, None])).max())
+
+
+class VectorSeries:
+    """`taylor_terms` for one vector, step after step, where the calls cost more than the products.
+
+    `stacked` has the Aₖ side by side. A term takes two products, on views that are made once.
+    """
+
+    def __init__(self, stacked: Any) -> None:
+        self._apply = stacked.dot
+        # The zeros in front stand for the terms of negative powers.
+        self._padded = np.zeros((DEGREE + MOST_TERMS, stacked.shape[0]))
+        self._terms = self._padded[DEGREE:]
+        self._windows: dict[int, list[Array]] = {}
+
+    def __call__(self, coefficients: Array, first: Array, tolerance: float) -> Array | None:
+        """Return the yₙ in rows, or None if the step is too long. The tolerance is relative."""
+        scale = np.abs(first).max()
+        if not scale:
+            return first[None]
+        terms = self._terms
+        # At unit scale the squares of the terms cannot underflow.
+        terms[0] = first / scale
+        size = norm(terms[0])
+        negligible = (4 * tolerance * size) ** 2
+        largest = previous = size**2
+        weights = coefficients[:, ::-1] / _POWERS[1:, None, None]
+        windows = self._earlier_terms(coefficients.shape[1])
+        for power, weight, earlier in zip(range(1, MOST_TERMS), weights, windows, strict=True):
+            terms[power] = term = self._apply(weight.dot(earlier).ravel())
+            square = term.dot(term)
+            if not square <= largest:  # This catches a NaN too.
+                largest = square
+                if not largest <= (_LARGEST_TERM * size) ** 2:
+                    return None
+            # The terms are judged in pairs, since every other one may vanish.
+            if square <= negligible and previous <= negligible:
+                series = terms[: power + 1]
+                allowed = power * (tolerance * size + 8 * EPSILON * largest**0.5)
+                if self._defect_at_end(coefficients, series) <= allowed:
+                    return np.asarray(scale * series)
+            previous = square
+        return None
+
+    def _earlier_terms(self, count: int) -> list[Array]:
+        """Return a view of the `count` terms before each one but the first."""
+        if count not in self._windows:
+            ends = range(DEGREE + 1, DEGREE + MOST_TERMS)
+            self._windows[count] = [self._padded[end - count : end] for end in ends]
+        return self._windows[count]
+
+    def _defect_at_end(self, coefficients: Array, series: Array) -> float:
+        parts = coefficients.sum(axis=1)[:, None] * series.sum(axis=0)
+        return norm(_POWERS[: len(series)].dot(series) - self._apply(parts.ravel()))

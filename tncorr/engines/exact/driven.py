@@ -1,11 +1,12 @@
 """Evolution under a generator that depends on time.
 
 The way is cut into waits, which one exponential crosses; whole periods, which are a power of one
-map; and the rest, which takes Taylor steps. A small system takes those once, for its propagator,
-and all of its evolutions share them.
+map; and the rest, which takes Taylor steps. A small system that crosses them often takes those
+once, for its propagator, and all of its evolutions share them.
 """
 
 from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -16,7 +17,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.exact.exponential import power_action
 from tncorr.engines.exact.generator import Generator
-from tncorr.engines.exact.propagator_table import LARGEST_TABLE, PropagatorTable
+from tncorr.engines.exact.propagator_table import LARGEST_TABLE, PropagatorTable, table_cost
 from tncorr.engines.exact.static import StaticEvolution
 from tncorr.engines.exact.stepping import implicit_steps, taylor_steps
 from tncorr.engines.exact.system import ExactSystem
@@ -27,6 +28,8 @@ _STIFF_DAMPING = 2e4
 """Beyond this product of damping and duration, explicit steps are too slow."""
 _FEW_PERIODS = 3
 """So many periods are stepped through, and not taken as a power."""
+_LEAST_CROSSING = 0.1
+"""However short an evolution is, its calls cost about this part of crossing a span."""
 
 
 class _Span(NamedTuple):
@@ -58,7 +61,10 @@ class DrivenEvolution:
         self._uses_tables = generator.size <= LARGEST_TABLE and not generator.sources
         self._sources_vary = any(source.varies for source in generator.sources)
         self._spans = self._find_spans()
+        self._scaled_duration = system.scaled_duration + self._scaled_holds()
         self._boundaries = [float(self._timeline.edges[span.first]) for span in self._spans[1:]]
+        self._crossings: dict[int, float] = defaultdict(float)
+        """How often vectors have been stepped across each span."""
         self.took_implicit_steps = False
         """Such steps have an error that only a reference run can measure."""
 
@@ -73,6 +79,12 @@ class DrivenEvolution:
             _Span(first, stop, bool(waits[first]))
             for first, stop in pairwise([*firsts, len(waits)])
         ]
+
+    def _scaled_holds(self) -> float:
+        """Return ∫ rate dt over the constant pieces that are too short to be waits."""
+        timeline = self._timeline
+        scaled = timeline.rates * np.diff(timeline.edges) if timeline.drives else np.zeros(1)
+        return float(scaled[timeline.constant & (scaled <= _LONG_WAIT)].sum())
 
     def __call__(self, vector: Array, now: float, times: Sequence[float]) -> Iterator[Array]:
         """Yield the vector at each of `times`."""
@@ -176,10 +188,20 @@ class DrivenEvolution:
         rates = self._timeline.rates[span.first : span.stop] * len(self._system.dims) ** 0.5
         rates += sum(source.rate for source in generator.sources)
         # The errors of all steps add up, over all periods.
-        tolerance = self._tolerance / (1 + self._system.scaled_duration)
-        if not self._uses_tables:
+        tolerance = self._tolerance / (1 + self._scaled_duration)
+        if not self._table_pays(index, edges, abs(stops[-1] - now)):
             return taylor_steps(generator, edges, rates, vector, now, stops, shift, tolerance)
         if index not in self._tables:
             forward = Generator(self._system, False, ())
             self._tables[index] = PropagatorTable(forward, edges, rates, tolerance)
         return self._tables[index].evolve(vector, now, stops, generator.backward)
+
+    def _table_pays(self, index: int, edges: Array, duration: float) -> bool:
+        """Count one more evolution in a span, and tell if they have cost as much as a table."""
+        if not self._uses_tables:
+            return False
+        if index in self._tables or self._timeline.cycle is not None:
+            return True
+        cost = table_cost(self._generator.size, len(edges) - 1)
+        self._crossings[index] += max(duration / (edges[-1] - edges[0]), _LEAST_CROSSING)
+        return cost < 1 or self._crossings[index] > cost

@@ -4,6 +4,7 @@ With U_k(t) the propagator from the start of step k to the time t within it, and
 whole step, the evolution from s in step j to t in step k is U_k(t) W_{k−1} ⋯ W_j U_j(s)⁻¹.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,8 +20,16 @@ LARGEST_TABLE = 36
 _LONGEST_DAMPED_STEP = 2.0
 """A table inverts its steps, which amplifies rounding by e to the damping times the step."""
 _TABLE_BYTES = 2**28
+_TERMS_PER_PIECE = 30
 _CHUNK_ENTRIES = 2**12
 _MOST_HALVINGS = 12
+
+
+def table_cost(size: int, pieces: int) -> float:
+    """Return about how often a vector can be stepped across some pieces for the cost of a table."""
+    # A table that outgrows its memory is made anew for every evolution.
+    fits = _TERMS_PER_PIECE * pieces * 8 * size**2 <= _TABLE_BYTES
+    return size**2 / 80 if fits else math.inf
 
 
 class _Chunk(NamedTuple):

@@ -1,6 +1,7 @@
 """Steps of one vector across smooth pieces of time, on which the generator varies."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.engines.exact.generator import Generator
-from tncorr.numerics.taylor import NODES, power_series, taylor_terms
+from tncorr.numerics.taylor import NODES, VectorSeries, power_series
 
 FIRST_SCALED_STEP = 5.0
 _AIMED_TERMS = 30
 """The step adapts so that its series has about so many terms."""
+_STEPS_AT_ONCE = 256
+"""The coefficients are expanded together on so many short pieces, as of a sampled waveform."""
 
 
 def integration_failure(time: float) -> FloatingPointError:
@@ -50,52 +53,68 @@ def taylor_steps(
 ) -> Iterator[Array]:
     """Yield the vector at each stop, by steps that adapt to the frequencies it holds."""
     sign = -1 if generator.backward else 1
-    ascending_stops = sign * stops
+    ascending_stops = (sign * stops).tolist()
     scaled_step = FIRST_SCALED_STEP
+    most_steps = _STEPS_AT_ONCE
+    expand = VectorSeries(generator.stacked)
     done = 0
     while done < len(stops):
-        piece, goal = _piece_ahead(edges, now, stops[-1], generator.backward)
-        count = math.ceil(abs(goal - now) * rates[piece] / scaled_step)
-        end = goal if count <= 1 else now + (goal - now) / count
-        taken = abs(end - now) * rates[piece]
-        terms = _terms_of_step(generator, vector, now, end, shift, tolerance)
-        if terms is None:
-            scaled_step = taken / 2
-            if scaled_step < FIRST_SCALED_STEP * EPSILON or end == now:
-                raise integration_failure(now + shift)
+        mesh, scaled = _steps_ahead(edges, rates, now, stops[-1], scaled_step, most_steps)
+        series = generator_series(generator, mesh[:-1], mesh[1:] - mesh[:-1], shift, tolerance)
+        if series is None and len(scaled) > 1:
+            most_steps = len(scaled) // 2
             continue
-        # A step that the end of a piece has cut short says little about the next.
-        if taken > scaled_step / 2:
-            growth = min(_AIMED_TERMS / len(terms), 2) ** 1.5
-            scaled_step = min(scaled_step, 1.3 * taken) * growth
-        reached = int(ascending_stops.searchsorted(sign * end, "right"))
-        fractions = (stops[done:reached] - now) / (end - now)
-        yield from np.vander(fractions, len(terms), increasing=True) @ terms
-        vector = terms.sum(axis=0)
-        now = end
-        done = reached
+        most_steps = min(2 * most_steps, _STEPS_AT_ONCE)
+        for index, (end, taken) in enumerate(zip(mesh[1:].tolist(), scaled, strict=True)):
+            terms = None
+            if series is not None:
+                terms = expand(series[index], vector, tolerance)
+            if terms is None:
+                scaled_step = taken / 2
+                if scaled_step < FIRST_SCALED_STEP * EPSILON or end == now:
+                    raise integration_failure(now + shift)
+                break
+            # A step that the end of a piece has cut short says little about the next.
+            if taken > scaled_step / 2:
+                growth = min(_AIMED_TERMS / len(terms), 2) ** 1.5
+                scaled_step = min(scaled_step, 1.3 * taken) * growth
+            reached = bisect_right(ascending_stops, sign * end)
+            if reached > done:
+                fractions = (stops[done:reached] - now) / (end - now)
+                yield from np.vander(fractions, len(terms), increasing=True) @ terms
+            vector = terms.sum(axis=0)
+            now = end
+            done = reached
 
 
-def _piece_ahead(edges: Array, now: float, last: float, backward: bool) -> tuple[int, float]:
-    """Return the piece that is about to be crossed, and its far end or else the `last` time."""
+def _steps_ahead(
+    edges: Array, rates: Array, now: float, last: float, scaled_step: float, most: int
+) -> tuple[Array, list[float]]:
+    """Return the times that bound the next steps toward `last`, and each step's scaled length.
+
+    These are up to `most` pieces that take one step each, or else one step into a longer piece.
+    """
     inner = edges[1:-1]
-    if backward:
-        piece = int(inner.searchsorted(now, "left"))
-        return piece, max(last, edges[piece]) if piece else last
-    piece = int(inner.searchsorted(now, "right"))
-    return piece, min(last, edges[piece + 1]) if piece < len(inner) else last
-
-
-def _terms_of_step(
-    generator: Generator, vector: Array, now: float, end: float, shift: float, tolerance: float
-) -> Array | None:
-    """Return the Taylor terms of the vector over one step, or None if they do not converge."""
-    series = generator_series(generator, np.array([now]), np.array([end - now]), shift, tolerance)
-    if series is None:
-        return None
-    stacked = generator.stacked
-    terms = taylor_terms(lambda parts: stacked @ parts.ravel(), series, vector[None], tolerance)
-    return None if terms is None else terms[0]
+    if last < now:
+        first = int(inner.searchsorted(now, "left"))
+        final = int(inner.searchsorted(last, "right"))
+        pieces = np.arange(first, max(final - 1, first - most), -1)
+        ends = edges[pieces]
+    else:
+        first = int(inner.searchsorted(now, "right"))
+        final = int(inner.searchsorted(last, "left"))
+        pieces = np.arange(first, min(final + 1, first + most))
+        ends = edges[pieces + 1]
+    if pieces[-1] == final:
+        ends[-1] = last
+    mesh = np.append(now, ends)
+    scaled = np.abs(mesh[1:] - mesh[:-1]) * rates[pieces]
+    is_long = scaled > scaled_step
+    if is_long[0]:
+        parts = math.ceil(scaled[0] / scaled_step)
+        return np.array([now, now + (ends[0] - now) / parts]), [float(scaled[0]) / parts]
+    count = int(is_long.argmax()) if is_long.any() else len(pieces)
+    return mesh[: count + 1], scaled[:count].tolist()
 
 
 def implicit_steps(

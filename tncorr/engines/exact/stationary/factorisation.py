@@ -4,7 +4,6 @@ Adding each trace to one row of its block moves the steady state's eigenvalue fr
 the traceless solutions as they are. With T the traces and E those rows, the matrix is z − 𝓛 + ET.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +12,15 @@ from scipy import sparse
 
 from tncorr.common.arrays import Array
 from tncorr.numerics.frontal import Dissection, FrontalFactors
-from tncorr.numerics.krylov import norm
-
-Inverse = Callable[[Array], Array]
+from tncorr.numerics.krylov import LinearMap, norm
 
 _FEWEST_FOR_FRONTS = 4000
 """With fewer entries SuperLU is faster."""
-_LARGEST_RESIDUAL = 1e-10
-"""Fronts that leave more of a random vector needed pivots from outside them."""
+_LARGEST_BACKWARD_ERROR = 1e-11
+"""Fronts that solve a random system less well than this needed pivots from outside them."""
+_LARGEST_FORWARD_ERROR = 1e-3
+"""A random solution has about 1 of each mode. A residual cannot show that a very slow one is lost,
+which would hide that the steady state is metastable."""
 
 
 class Factoriser:
@@ -34,9 +34,13 @@ class Factoriser:
         """The block that each entry is in."""
         self._last_populations = traces.indices[traces.indptr[1:] - 1]
 
-    def __call__(self, shift: complex) -> Inverse:
+    def __call__(self, shift: complex) -> LinearMap:
         if self._matrix.shape[0] >= _FEWEST_FOR_FRONTS:
             inverse = self._by_fronts(shift)
+            if self._is_accurate(inverse, shift):
+                return inverse
+            # At z = 0 the steady state's part of a solution is large, and cancels only to rounding.
+            inverse = self._refined(inverse, shift)
             if self._is_accurate(inverse, shift):
                 return inverse
             del inverse
@@ -46,7 +50,14 @@ class Factoriser:
     def _dissection(self) -> Dissection:
         return Dissection(self._matrix)
 
-    def _by_fronts(self, shift: complex) -> Inverse:
+    @cached_property
+    def _added(self) -> Any:
+        """The matrix ET."""
+        traces = self._traces.tocoo()
+        places = self._last_populations[traces.row], traces.col
+        return sparse.csr_array((self._scale * traces.data, places), self._matrix.shape)
+
+    def _by_fronts(self, shift: complex) -> LinearMap:
         """Factorise z − 𝓛 alone, and add ET by the formula of Sherman and Morrison.
 
         A trace couples all populations, so as a row of the matrix it would join all fronts.
@@ -73,24 +84,31 @@ class Factoriser:
 
         return inverse
 
-    def _is_accurate(self, inverse: Inverse, shift: complex) -> bool:
-        def apply(x: Array) -> Array:
-            image = shift * x - self._matrix @ x
-            image[self._last_populations] += self._scale * (self._traces @ x)
-            return np.asarray(image)
+    def _apply(self, shift: complex, x: Array) -> Array:
+        return np.asarray(shift * x - self._matrix @ x + self._added @ x)
 
+    def _refined(self, inverse: LinearMap, shift: complex) -> LinearMap:
+        """Add one step of iterative refinement to an inverse."""
+
+        def refined(b: Array) -> Array:
+            x = inverse(b)
+            return np.asarray(x + inverse(b - self._apply(shift, x)))
+
+        return refined
+
+    def _is_accurate(self, inverse: LinearMap, shift: complex) -> bool:
         probe = np.random.default_rng(0).normal(size=len(self._blocks))
         probe[self._last_populations] -= self._traces @ probe
-        b = apply(probe)
+        b = self._apply(shift, probe)
         with np.errstate(all="ignore"):
-            return norm(apply(inverse(b)) - b) <= _LARGEST_RESIDUAL * norm(b)
+            x = inverse(b)
+            allowed = _LARGEST_BACKWARD_ERROR * (self._scale + abs(shift)) * norm(x)
+            is_stable = norm(self._apply(shift, x) - b) <= allowed
+            return is_stable and norm(x - probe) <= _LARGEST_FORWARD_ERROR
 
-    def _by_superlu(self, shift: complex) -> Inverse:
+    def _by_superlu(self, shift: complex) -> LinearMap:
         from scipy.sparse.linalg import splu
 
-        traces = self._traces.tocoo()
-        places = self._last_populations[traces.row], traces.col
-        added = sparse.csr_array((self._scale * traces.data, places), self._matrix.shape)
-        matrix = shift * sparse.eye_array(len(self._blocks)) - self._matrix + added
+        matrix = shift * sparse.eye_array(len(self._blocks)) - self._matrix + self._added
         factors = splu(matrix.tocsc())
         return lambda b: np.asarray(factors.solve(b.astype(matrix.dtype)))

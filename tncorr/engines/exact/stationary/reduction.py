@@ -79,8 +79,7 @@ def solve_sources(
     Each row of `outputs` reads one number off a solution. With None the whole vectors are kept.
     """
     norms = np.linalg.norm(sources, axis=0)
-    norms[norms == 0] = 1
-    space = _RationalSpace(sector, sources / norms, tolerance)
+    space = _RationalSpace(sector, sources / np.where(norms > 0, norms, 1), tolerance)
 
     # Frequency zero goes first, because it finds what is conserved.
     zero = np.zeros(1)
@@ -189,10 +188,8 @@ class _RationalSpace:
         """Return how many solves to make before the residuals are looked at again."""
         if not self._sector.direct:
             return 1
-        if frequency:
-            return _SOLVES_PER_FACTORISATION
         # Zero is settled before any other frequency, so its factorisation is still there later.
-        return int(min(2 ** self._visits[frequency], _SOLVES_PER_FACTORISATION))
+        return _SOLVES_PER_FACTORISATION if frequency else _SOLVES_PER_FACTORISATION // 2
 
     def _extend(self, vectors: Array) -> Array:
         """Add what is new in some real vectors to the basis, and return that."""

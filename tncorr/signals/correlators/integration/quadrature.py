@@ -5,7 +5,8 @@ For two legs, the first at s and the second at s + τ, the moment is
     ∫₀^∞ dτ T_n(τ) ∫ ds T_m(s) f(s) g(s + τ).
 
 The correlator's kink at equal times lies on the boundary τ = 0, and every kink of the integrand
-is an edge of the Gauss rule, so the integration keeps its full order.
+is an edge of the Gauss rule, so the integration keeps its full order. Where the kinks are many,
+as with sampled filters, `cells.py` does the same at less cost.
 
 Each test function counts its argument from its own end. So the inner variable is x = s − f.end,
 and the outer one is the shift τ − (g.end − f.end), with which the integrand is f(x) g(x + shift).
@@ -18,6 +19,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.numerics.polynomials import chebyshev_basis, gauss_rule, subdivide, to_legendre
+from tncorr.signals.correlators.integration.cells import CellRule
 from tncorr.signals.correlators.panels import Panels
 from tncorr.signals.correlators.testfunctions import FEW_EDGES, TestFunction
 
@@ -121,6 +123,15 @@ class _OuterIntegral:
             self._polygon = _staircase_overlap(f, g)
 
     def moments(self) -> Array:
+        f = self._f
+        g = self._g
+        if (f.rough or g.rough) and not (f.sharp or g.sharp) and self._polygon is None:
+            cells = CellRule(f, g, self._times, self._lags, self._accuracy)
+            if cells.is_cheap:
+                return cells.moments()
+        return self._between_kinks()
+
+    def _between_kinks(self) -> Array:
         sampled = self._sample(self._main_kinks(), _smooth_order(self._accuracy))
         # Finely sampled smooth filters are smooth enough; others need an edge at every kink.
         if (self._f.rough or self._g.rough) and self._is_unresolved(sampled):
