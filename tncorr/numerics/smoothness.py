@@ -21,7 +21,7 @@ DEGREE = 16
 MAX_PIECES = 200_000
 _RESOLVED = 1e-3
 """The last coefficients across a jump stay above this fraction of the function's size."""
-_PLAIN_HALVINGS = 5
+_PLAIN_HALVINGS = 6
 """So many halvings fit most smooth functions, and only after them are kinks sought."""
 _LOW_DEGREE = 3
 

@@ -63,10 +63,13 @@ def hilbert_operators(channels: Sequence[Channel], space: Space) -> HilbertOpera
 def _dense_matrix(terms: Iterator[tuple[Array, Array]]) -> Array:
     a, b = np.array(list(terms)).swapaxes(0, 1)
     count, side, _ = a.shape
-    products = a.reshape(count, -1).T @ b.reshape(count, -1).conj()
-    # The axes are (i, k, j, m).
-    products = products.reshape(side, side, side, side)
-    matrix = products.real.transpose(0, 2, 1, 3) + products.imag.transpose(0, 2, 3, 1)
+    a = a.reshape(count, -1)
+    b = b.reshape(count, -1)
+    parts_of_a = np.concatenate([a.real, a.imag])
+    # The axes are (i, k, j, m) and (j, k, i, m), so that the last one can stay in its place.
+    real = (parts_of_a.T @ np.concatenate([b.real, b.imag])).reshape(side, side, side, side)
+    imaginary = (np.concatenate([-b.imag, b.real]).T @ parts_of_a).reshape(real.shape)
+    matrix = np.add(real.transpose(0, 2, 1, 3), imaginary.transpose(2, 0, 1, 3), order="C")
     return np.asarray(matrix.reshape(side**2, side**2))
 
 

@@ -19,8 +19,8 @@ _LARGEST_EXPM = 4096
 """Beyond this size the few dense matrices of an exponential take gigabytes."""
 _CACHE_BYTES = 2**28
 
-_Exponentials = dict[tuple[bool, float], Array]
-"""Dense propagators, by their direction and their step."""
+_Exponentials = dict[float, Array]
+"""Dense forward propagators, by their step. A backward evolution uses their transposes."""
 
 
 class StaticEvolution:
@@ -49,7 +49,7 @@ class StaticEvolution:
         steps = np.diff([0.0, *offsets]).tolist()
         is_reusable = not (generator.sources or system.generator.driven)
         known = self._exponentials if is_reusable else {}
-        missing = {_key(generator, step) for step in steps if step} - known.keys()
+        missing = {_key(step) for step in steps if step} - known.keys()
         products = 8 + math.log2(1 + rate * max(steps))
         dense_seconds = len(missing) * (3e-5 + products * 5e-11 * generator.size**3)
         krylov_seconds = (20 + 3 * rate * offsets[-1]) * generator.seconds + 4e-5 * len(offsets)
@@ -70,18 +70,20 @@ class StaticEvolution:
         known: _Exponentials,
     ) -> Iterator[Array]:
         matrix = as_dense(generator.at(time))
+        if generator.backward:
+            matrix = matrix.T
         for step in steps:
-            key = _key(generator, step)
+            key = _key(step)
             if step and key not in known:
                 if len(known) * matrix.nbytes > _CACHE_BYTES:
                     known.clear()
                 factor = expm(step / self._factors_per_step * matrix)
                 known[key] = np.linalg.matrix_power(factor, self._factors_per_step)
             if step:
-                vector = known[key] @ vector
+                vector = vector @ known[key] if generator.backward else known[key] @ vector
             yield vector
 
 
-def _key(generator: Generator, step: float) -> tuple[bool, float]:
+def _key(step: float) -> float:
     """Steps that differ only by rounding share an exponential."""
-    return generator.backward, float(f"{step:.13e}")
+    return float(f"{step:.13e}")

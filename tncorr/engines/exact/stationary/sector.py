@@ -146,10 +146,5 @@ class Sector:
         """Solve the equation without its jumps."""
         # A dark state has no decay to invert.
         damped_shift = max(shift.real, SMALL_SHIFT * self.norm) + 1j * shift.imag
-        # These are `unvectorize` and `vectorize`, continued linearly to complex vectors.
         stored = self.embedded(vector).reshape(self._system.side, -1)
-        matrix = ((1 + 1j) * stored + (1 - 1j) * stored.T) / 2
-        solved = self._system.no_jump_inverse(matrix, damped_shift)
-        stored = ((1 - 1j) * solved + (1 + 1j) * solved.T) / 2
-        solution = stored.ravel()[self.entries]
-        return np.asarray(solution if np.iscomplexobj(vector) else solution.real)
+        return self._system.no_jump_inverse(stored, damped_shift).ravel()[self.entries]
