@@ -35,6 +35,8 @@ def distinct(values: Array) -> tuple[Array, Array]:
     """Return the sorted distinct values, and the index of each entry among them."""
     if len(values) > _FEW_ENTRIES:
         return np.unique(values, return_inverse=True)
+    if len(values) == 1:
+        return values, np.zeros(1, dtype=int)
     unique = np.array(sorted(set(values.tolist())), dtype=values.dtype)
     return unique, unique.searchsorted(values)
 

@@ -173,4 +173,4 @@ class FrontalFactors:
                 x[front.own] -= step.solved_rows.dot(x[front.boundary])
         solution = np.empty_like(x)
         solution[order] = x
-        return solution
+        return np.asarray(solution)

@@ -9,12 +9,11 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.numerics.kinks import find_kinks
 from tncorr.numerics.poles import require_no_pole
-from tncorr.numerics.polynomials import lobatto_nodes, to_chebyshev
+from tncorr.numerics.polynomials import chebyshev_basis, lobatto_nodes, to_chebyshev
 from tncorr.numerics.scan import Function, Scan
 
 DEGREE = 16
@@ -24,6 +23,7 @@ _RESOLVED = 1e-3
 _PLAIN_HALVINGS = 6
 """So many halvings fit most smooth functions, and only after them are kinks sought."""
 _LOW_DEGREE = 3
+_BASIS_AT_NODES = chebyshev_basis(lobatto_nodes(DEGREE), DEGREE).T
 
 
 class TooRough(ValueError):
@@ -42,7 +42,7 @@ class Pieces(NamedTuple):
     @property
     def peaks(self) -> Array:
         """Return the largest modulus at the nodes of each piece."""
-        values = self.coefficients @ np.linalg.inv(to_chebyshev(DEGREE)).T
+        values = self.coefficients @ _BASIS_AT_NODES
         return np.asarray(np.abs(values).max(axis=1))
 
     @property
@@ -146,19 +146,19 @@ def _bisect(
     """Cut the pieces in two until all fit: at a kink near their middle, or else in halves."""
     starts = edges[:-1]
     stops = edges[1:]
-    halves = 0
+    cut_count = 0
     accepted = []
     kinks = [np.zeros(0)]
     # A node may meet a pulse by luck, so the halves must match the nodes of rejected pieces too.
     rejected_nodes = Scan(np.zeros(0), np.zeros(0))
     for level in count():
-        if halves > 2 * most:
+        trial = _interpolate(function, starts, stops)
+        good, series, errors = _judge(trial, allowed_area, [samples, rejected_nodes])
+        if cut_count + np.count_nonzero(~good) > most:
             raise TooRough(
                 f"{name} is too rough to integrate: it needs more than {most} smooth pieces. "
                 "Remove its noise or its poles, declare its breaks, or shorten the time"
             )
-        trial = _interpolate(function, starts, stops)
-        good, series, errors = _judge(trial, allowed_area, [samples, rejected_nodes])
         cuts = (starts + stops) / 2
         if level >= _PLAIN_HALVINGS:
             # A high degree can fit across a weak kink, but is far slower to integrate than a cut.
@@ -177,7 +177,7 @@ def _bisect(
         rejected_nodes = _merge(rejected_nodes, nodes)
         starts = np.append(starts[bad], cuts[bad])
         stops = np.append(cuts[bad], stops[bad])
-        halves += len(starts)
+        cut_count += len(starts) // 2
 
     starts, series, errors = map(np.concatenate, zip(*accepted, strict=True))
     order = starts.argsort()
@@ -230,8 +230,11 @@ def _judge(
     is_resolved = tails[:, -3] <= _RESOLVED * tails[:, 0]
     good = converged & (is_constant | is_resolved)
     for samples in scans:
-        misfit = _misfit(series[good], trial, good, samples)
-        good[good] = misfit <= 2 * allowed[good]
+        # A constant is far cheaper to compare, and a pulse leaves most samples on such pieces.
+        for chosen in (good & is_constant, good & ~is_constant):
+            if chosen.any():
+                misfit = _misfit(series[chosen], trial, chosen, samples)
+                good[chosen] = misfit <= 2 * allowed[chosen]
 
     # A piece as narrow as the rounding of its times holds a jump, and counts as constant.
     is_jump = ~good & (widths <= 64 * trial.margins)
@@ -254,14 +257,25 @@ def _misfit(series: Array, trial: _Interpolants, chosen: Array, samples: Scan) -
     # The samples of all pieces are laid end to end, and those of a piece begin at its offset.
     offsets = counts.cumsum() - counts
     index = np.arange(counts.sum()) + np.repeat(first - offsets, counts)
-    x = samples.times[index] - np.repeat(starts, counts)
-    x = 2 * x / np.repeat(stops - starts, counts) - 1
-    columns = _trimmed(series).T
-    fitted = chebyshev.chebval(x, np.repeat(columns, counts, axis=1), tensor=False)
+    columns = np.repeat(_trimmed(series).T, counts, axis=1)
+    fitted = columns[0]
+    if len(columns) > 1:
+        x = samples.times[index] - np.repeat(starts, counts)
+        x = 2 * x / np.repeat(stops - starts, counts) - 1
+        fitted = _clenshaw(x, columns)
     misses = np.abs(fitted - samples.values[index])
     has_samples = counts > 0
     worst[has_samples] = np.maximum.reduceat(misses, offsets[has_samples])
     return worst
+
+
+def _clenshaw(x: Array, columns: Array) -> Array:
+    """Sum a Chebyshev series for each x, in the place of its column of coefficients."""
+    doubled = 2 * x
+    for degree in range(len(columns) - 1, 1, -1):
+        columns[degree - 1] += doubled * columns[degree]
+        columns[degree - 2] -= columns[degree]
+    return np.asarray(columns[0] + x * columns[1])
 
 
 def _trimmed(series: Array) -> Array:

@@ -80,7 +80,8 @@ def _all_at_once(function: Callable[[Any], Any], times: Array, name: str) -> Arr
     """Return the values from one call, or None unless it treats an array entry by entry."""
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray(function(times.copy()), dtype=complex)
+            values = np.asarray(function(times.copy()))
+            values = values.astype(float if values.dtype.kind in "bif" else complex)
     except Exception:  # The function only has to accept a single time.
         return None
     if values.shape != times.shape or not np.isfinite(values).all():
@@ -129,6 +130,8 @@ class Drive:
     def sample(self, times: Array) -> Array:
         """Return the values at all the times, as a real array if none is complex."""
         values = values_of(self.function, times, self.name)
+        if np.isrealobj(values):
+            return values
         if not values.imag.any():
             return values.real.copy()
         return values.conj() if self.conjugated else values

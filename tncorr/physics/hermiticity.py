@@ -14,7 +14,7 @@ import numpy as np
 
 from tncorr.common.arrays import Array
 from tncorr.physics.functions import Drives
-from tncorr.physics.terms import Block, Term, Terms, collect, multiply, scaled
+from tncorr.physics.terms import Block, Term, Terms, by_drives, collect, multiply, scaled
 
 TOLERANCE = 1e-10
 
@@ -50,6 +50,11 @@ def first_non_hermitian_time(terms: Terms, times: Array) -> float | None:
         if np.any(failed):
             return float(times[np.argmax(failed)])
     return None
+
+
+def is_hermitian_under_real_drives(terms: Terms) -> bool:
+    """Tell whether inspection alone shows each drive to multiply a Hermitian sum."""
+    return not any(_residue(group) for group in by_drives(terms).values())
 
 
 def _residue(terms: Terms) -> Terms:

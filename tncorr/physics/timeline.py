@@ -16,7 +16,7 @@ from tncorr.numerics.polynomials import gauss_rule
 from tncorr.numerics.scan import Scan, scan
 from tncorr.numerics.smoothness import DEGREE, MAX_PIECES, Pieces, TooRough, smooth_pieces, turn
 from tncorr.physics.functions import Drive, Drives
-from tncorr.physics.hermiticity import first_non_hermitian_time
+from tncorr.physics.hermiticity import first_non_hermitian_time, is_hermitian_under_real_drives
 from tncorr.physics.model import Compiled, Model, compiled
 
 _FEW_PIECES = 128
@@ -129,7 +129,8 @@ def timeline(model: Model, start: float, stop: float, period: float | None = Non
     edges = np.unique(np.concatenate([fit.edges for fit in fits]))
     if len(edges) == 1:  # No time passes, and the one piece has no length.
         edges = edges.repeat(2)
-    _require_hermitian(description, edges)
+    is_real = not any(fit.coefficients.imag.any() for fit in fits)
+    _require_hermitian(description, edges, is_real)
 
     middles = (edges[:-1] + edges[1:]) / 2
     bounds = {drive: _drive_bounds(fit, middles) for drive, fit in drives.items()}
@@ -153,8 +154,10 @@ def _original_drives(description: Compiled) -> list[Drive]:
     return list(dict.fromkeys(drive.conjugate() if drive.conjugated else drive for drive in used))
 
 
-def _require_hermitian(description: Compiled, edges: Array) -> None:
+def _require_hermitian(description: Compiled, edges: Array, drives_are_real: bool) -> None:
     driven_terms = tuple(term for term in description.hamiltonian if term.drives)
+    if drives_are_real and is_hermitian_under_real_drives(driven_terms):
+        return
     nodes, _ = gauss_rule(edges, 12)
     time = first_non_hermitian_time(driven_terms, nodes.ravel())
     if time is not None:

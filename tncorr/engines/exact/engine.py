@@ -76,7 +76,7 @@ class ExactEngine:
         self._driven_by_direction: dict[bool, DrivenEvolution] = {}
         self._tables: dict[int, PropagatorTable] = {}
         self._largest_terms = 0.0
-        """The largest sum of the sizes of the terms in any overlap so far."""
+        """The largest sum of the sizes of the terms in any overlap, while that is faint."""
 
     @property
     def diagnostics(self) -> RunDiagnostics:
@@ -159,11 +159,14 @@ class ExactEngine:
         for later, insertion in product({each.inserted for each in observables}, insertions):
             inserted = (*state.inserted, *_present(insertion), *later)
             self._system.space.require_inside(inserted, is_trace=True)
-        columns = np.hstack([self._system.applied(c, time, state.columns) for c in insertions])
+        columns = np.concatenate(
+            [self._system.applied(c, time, state.columns) for c in insertions], 1
+        )
         rows = np.array([observable.columns[:, 0] for observable in observables])
-        terms = float((np.abs(rows) @ np.abs(columns)).max())
-        self._largest_terms = max(self._largest_terms, terms)
-        return np.array([row @ columns for row in rows])
+        if self._largest_terms < _FAINT:
+            terms = float((np.abs(rows) @ np.abs(columns)).max())
+            self._largest_terms = max(self._largest_terms, terms)
+        return np.array([row.dot(columns) for row in rows])
 
     def map_ancilla(
         self, vector: WholeVector, sources: Sequence[Source], index: int, matrix: Array

@@ -14,8 +14,11 @@ from tncorr.numerics.taylor import NODES, VectorSeries, power_series
 FIRST_SCALED_STEP = 5.0
 _AIMED_TERMS = 30
 """The step adapts so that its series has about so many terms."""
-_STEPS_AT_ONCE = 256
-"""The coefficients are expanded together on so many short pieces, as of a sampled waveform."""
+_FIRST_STEPS_AT_ONCE = 8
+_MOST_STEPS_AT_ONCE = 256
+"""The coefficients are expanded on so many steps together, which a sampled waveform needs."""
+_REPLAN = 1.5
+"""The steps ahead are planned anew once their length should change by this factor."""
 
 
 def integration_failure(time: float) -> FloatingPointError:
@@ -55,20 +58,18 @@ def taylor_steps(
     sign = -1 if generator.backward else 1
     ascending_stops = (sign * stops).tolist()
     scaled_step = FIRST_SCALED_STEP
-    most_steps = _STEPS_AT_ONCE
     expand = VectorSeries(generator.stacked)
+    most_steps = _FIRST_STEPS_AT_ONCE
     done = 0
     while done < len(stops):
+        planned_step = scaled_step
         mesh, scaled = _steps_ahead(edges, rates, now, stops[-1], scaled_step, most_steps)
         series = generator_series(generator, mesh[:-1], mesh[1:] - mesh[:-1], shift, tolerance)
         if series is None and len(scaled) > 1:
             most_steps = len(scaled) // 2
             continue
-        most_steps = min(2 * most_steps, _STEPS_AT_ONCE)
         for index, (end, taken) in enumerate(zip(mesh[1:].tolist(), scaled, strict=True)):
-            terms = None
-            if series is not None:
-                terms = expand(series[index], vector, tolerance)
+            terms = None if series is None else expand(series[index], vector, tolerance)
             if terms is None:
                 scaled_step = taken / 2
                 if scaled_step < FIRST_SCALED_STEP * EPSILON or end == now:
@@ -81,19 +82,19 @@ def taylor_steps(
             reached = bisect_right(ascending_stops, sign * end)
             if reached > done:
                 fractions = (stops[done:reached] - now) / (end - now)
-                yield from np.vander(fractions, len(terms), increasing=True) @ terms
+                yield from (fractions[:, None] ** np.arange(len(terms))).dot(terms)
             vector = terms.sum(axis=0)
             now = end
             done = reached
+            if not planned_step / _REPLAN <= scaled_step <= planned_step * _REPLAN:
+                break
+        most_steps = min(2 * (index + 1), _MOST_STEPS_AT_ONCE)
 
 
 def _steps_ahead(
     edges: Array, rates: Array, now: float, last: float, scaled_step: float, most: int
 ) -> tuple[Array, list[float]]:
-    """Return the times that bound the next steps toward `last`, and each step's scaled length.
-
-    These are up to `most` pieces that take one step each, or else one step into a longer piece.
-    """
+    """Return the times that bound up to `most` steps toward `last`, and their scaled lengths."""
     inner = edges[1:-1]
     if last < now:
         first = int(inner.searchsorted(now, "left"))
@@ -107,14 +108,19 @@ def _steps_ahead(
         ends = edges[pieces + 1]
     if pieces[-1] == final:
         ends[-1] = last
-    mesh = np.append(now, ends)
-    scaled = np.abs(mesh[1:] - mesh[:-1]) * rates[pieces]
-    is_long = scaled > scaled_step
-    if is_long[0]:
-        parts = math.ceil(scaled[0] / scaled_step)
-        return np.array([now, now + (ends[0] - now) / parts]), [float(scaled[0]) / parts]
-    count = int(is_long.argmax()) if is_long.any() else len(pieces)
-    return mesh[: count + 1], scaled[:count].tolist()
+
+    mesh = [now]
+    scaled: list[float] = []
+    for end, rate in zip(ends.tolist(), rates[pieces].tolist(), strict=True):
+        begin = mesh[-1]
+        parts = max(1, math.ceil(abs(end - begin) * rate / scaled_step))
+        count = min(parts, most - len(scaled))
+        mesh += [begin + (end - begin) * part / parts for part in range(1, count + 1)]
+        scaled += [abs(end - begin) * rate / parts] * count
+        if count < parts:
+            break
+        mesh[-1] = end
+    return np.array(mesh), scaled
 
 
 def implicit_steps(

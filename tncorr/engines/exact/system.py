@@ -76,11 +76,7 @@ class ExactSystem:
         if insertion is None:
             return columns
         realised = self.matrices(insertion)
-
-        def product(matrix: Any) -> Array:
-            return np.asarray((matrix.T if backward else matrix) @ columns)
-
-        total = product(realised.static)
+        total: Array = (realised.static.T if backward else realised.static).dot(columns)
         for coefficient, matrix in realised.corrections(time):
-            total = total + coefficient * product(matrix)
+            total = total + coefficient * (matrix.T if backward else matrix).dot(columns)
         return total

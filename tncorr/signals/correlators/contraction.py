@@ -223,6 +223,9 @@ class _Contraction(Generic[V]):
 
     def _fill(self, rows: Array, columns: Array, time: float, state: V) -> None:
         """Fill in those of a state's entries whose observables are waiting."""
+        if len(rows) == len(columns) == 1:
+            self._fill_entry(rows.item(), columns.item(), time, state)
+            return
         observables, places = self._waiting_for(rows, columns)
         if not observables:
             return
@@ -232,6 +235,14 @@ class _Contraction(Generic[V]):
         block = rows[:, None], columns
         found = overlaps[places, label_places]
         self._values[block] = np.where(places >= 0, found, self._values[block])
+
+    def _fill_entry(self, row: int, column: int, time: float, state: V) -> None:
+        """A small system has so many of these that sorting them out would cost the most."""
+        key = int(self._row_key[row]), int(self._column_key[column])
+        if key in self._waiting:
+            insertion = self._insertions[self._cut_labels[column]]
+            overlaps = self._engine.overlaps([self._waiting[key]], [insertion], time, state)
+            self._values[row, column] = overlaps[0, 0]
 
     def _waiting_for(self, rows: Array, columns: Array) -> tuple[list[V], Array]:
         """Return these entries' waiting observables, and each entry's place among them or −1."""

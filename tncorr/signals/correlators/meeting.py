@@ -58,9 +58,9 @@ def meeting_time(
     one_stop_each = np.ones(len(ends))
     candidates = []
     for time in np.linspace(earliest.min(), latest.max(), _CANDIDATE_TIMES).tolist():
-        meetings = np.clip(time, earliest, latest)
+        meetings = np.minimum(np.maximum(time, earliest), latest)
         forward_span = np.array([meetings.max() - begin])
-        forward_stops = np.array([len(np.unique(meetings))])
+        forward_stops = np.array([len(set(meetings.tolist()))])
         forward_cost = planner.cost(False, forward_span, forward_span, forward_stops)
         backward_spans = ends - meetings
         backward_cost = planner.cost(True, backward_spans, backward_spans, one_stop_each)

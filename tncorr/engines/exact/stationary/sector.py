@@ -55,7 +55,7 @@ class Sector:
 
     def holds(self, vectors: Array) -> bool:
         """Tell whether some columns, which have all entries of ρ, lie within the sector."""
-        return np.count_nonzero(vectors[self.entries]) == np.count_nonzero(vectors)
+        return bool(np.count_nonzero(vectors[self.entries]) == np.count_nonzero(vectors))
 
     def embedded(self, vector: Array) -> Array:
         """Return a vector of the sector with all entries of ρ."""
