@@ -115,7 +115,11 @@ def test_two_different_kernels_before_the_state_is_stationary(method):
 
 
 @pytest.mark.parametrize("stationary", [False, True])
-@pytest.mark.parametrize("other", [tc.Boxcar(1e-3), tc.Boxcar(1.5), tc.LowPass(30)], ids=repr)
+@pytest.mark.parametrize(
+    "other",
+    [tc.Boxcar(1e-3), tc.Boxcar(1.5), pytest.param(tc.LowPass(30), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_cells_agree_with_a_rule_that_has_an_edge_at_every_kink(other, stationary, monkeypatch):
     state = tc.steady_state(QUBIT) if stationary else tc.product_state("0")
     legs = ("z", 1, tc.Kernel(noisy_kernel(40), 0.7)), ("x", [0.45, 1.013, 3], other)

@@ -65,7 +65,8 @@ class Generator:
             else:
                 parts += self._expanded(insertion, amplitude * ancilla, None)
         own = kron(kron(before, source.own), after)
-        parts.append(_Part(self._lifted(sparse.eye_array(self._system.side**2), own)))
+        identity = np.eye if self.size <= _LARGEST_DENSE else sparse.eye_array
+        parts.append(_Part(self._lifted(identity(self._system.side**2), own)))
         return parts
 
     def _expanded(
