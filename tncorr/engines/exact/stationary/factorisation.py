@@ -14,7 +14,7 @@ from tncorr.common.arrays import Array
 from tncorr.numerics.frontal import Dissection, FrontalFactors
 from tncorr.numerics.krylov import LinearMap, norm
 
-_FEWEST_FOR_FRONTS = 4000
+_FEWEST_FOR_FRONTS = 6000
 """With fewer entries SuperLU is faster."""
 _LARGEST_BACKWARD_ERROR = 1e-11
 """Fronts that solve a random system less well than this needed pivots from outside them."""
