@@ -79,8 +79,7 @@ def solve_sources(
     Each row of `outputs` reads one number off a solution. With None the whole vectors are kept.
     """
     norms = np.linalg.norm(sources, axis=0)
-    norms[norms == 0] = 1
-    space = _RationalSpace(sector, sources / norms, tolerance)
+    space = _RationalSpace(sector, sources / np.where(norms > 0, norms, 1), tolerance)
 
     # Frequency zero goes first, because it finds what is conserved.
     zero = np.zeros(1)
@@ -176,7 +175,7 @@ class _RationalSpace:
         solve = self._sector.solver(shift - 1j * frequency if frequency else shift)
         tolerance = float(np.clip(0.1 / excess[worst].max(), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
         targets = self._residuals(solution.coefficients[worst][:, unsettled])
-        for _ in range(_SOLVES_PER_FACTORISATION if self._sector.direct else 1):
+        for _ in range(self._solves_at(frequency)):
             if not frequency:
                 targets = targets.real
             solved = np.array([solve(target, tolerance) for target in targets])
@@ -184,6 +183,13 @@ class _RationalSpace:
             # Going on from what is new in the solutions keeps them from lining up.
             targets = solved @ added.T @ added
         return True
+
+    def _solves_at(self, frequency: float) -> int:
+        """Return how many solves to make before the residuals are looked at again."""
+        if not self._sector.direct:
+            return 1
+        # Zero is settled before any other frequency, so its factorisation is still there later.
+        return _SOLVES_PER_FACTORISATION if frequency else _SOLVES_PER_FACTORISATION // 2
 
     def _extend(self, vectors: Array) -> Array:
         """Add what is new in some real vectors to the basis, and return that."""
