@@ -57,3 +57,29 @@ STATE_AIM = 0.2
 """It then aims at this part."""
 LEAST_ROOM = 0.2
 """If the state's error leaves less of the tolerance, a tighter run is not worth its time."""
+
+# Under a time limit. Each share is one of the time that is left, and all are empirical.
+
+ROUGH_RUN_RATIO = 10.0
+"""Each rough run aims at an error so many times smaller than the one before."""
+QUICK_SHARE = 0.01
+"""After a rough run that took less than this, the next one is left out."""
+WHOLE_RUN_SHARE = 0.2
+"""A rough run of all times may take this much, before the early times get their turn."""
+EARLY_TIMES_SHARE = 0.65
+"""The runs of the early times at one accuracy may take this much in all."""
+ATTEMPT_AIM = 0.6
+ATTEMPT_SHARE = 0.8
+"""One of them is planned to take the first part of what they have, and stopped at the second."""
+FIRST_SPAN_SHARE = 1 / 16
+FIRST_SCALED_SPAN = 8.0
+"""The first covers this part of the times, and at most so many times the inverse of the rate."""
+POWER_MARGIN = 1.0
+"""While bonds grow, the cost should rise by a power of the span that is this much higher than the
+last one."""
+MOST_SPAN_GROWTH = 3.0
+"""The span then also grows by at most this factor at once."""
+LEAST_SPAN_GROWTH = 1.1
+"""A smaller gain is not worth a run."""
+RETREAT_SHARE = 0.3
+"""After a run that was stopped, the next goes this part of the way that it would have added."""

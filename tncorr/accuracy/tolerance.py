@@ -10,7 +10,7 @@ import numpy as np
 from tncorr.accuracy import constants
 from tncorr.common import checks
 from tncorr.common.alerts import ConvergenceWarning, warn
-from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.arrays import EPSILON, Array, largest
 from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.engines.errors import TERM_NAMES, ErrorTerms
 
@@ -72,6 +72,31 @@ class Estimate:
     def difference(self, reference: Self) -> Array:
         return np.asarray(np.abs(self.values - reference.values))
 
+    def spread_over(self, is_computed: Array) -> Self:
+        """Place these values in some rows of a longer table, whose other rows are NaN."""
+        shape = len(is_computed), *self.values.shape[1:]
+
+        def spread(part: Array | float) -> Array:
+            table = np.full(shape, np.nan, np.result_type(part))
+            table[is_computed] = part
+            return table
+
+        return replace(
+            self,
+            values=spread(self.values),
+            error_scale=spread(self.error_scale),
+            tail=spread(self.tail),
+        )
+
+    def with_entries_of(self, other: Self, is_taken: Array) -> Self:
+        """Return this estimate with some entries from another."""
+        return replace(
+            self,
+            values=np.where(is_taken, other.values, self.values),
+            error_scale=np.where(is_taken, other.error_scale, self.error_scale),
+            tail=np.where(is_taken, other.tail, self.tail),
+        )
+
     def affordable(self, tolerance: Tolerance) -> float:
         """Return the engine's error at which the worst entry uses up the tolerance."""
         return tolerance.allowed(self.signal) / float(self.error_scale.max())
@@ -112,6 +137,10 @@ class EntrywiseEstimate(Estimate):
         in_own_units = reference.values * reference.units / self.units
         return np.asarray(np.abs(self.values - in_own_units))
 
+    def with_entries_of(self, other: Self, is_taken: Array) -> Self:
+        units = np.where(is_taken, other.units, self.units)
+        return replace(super().with_entries_of(other, is_taken), units=units)
+
 
 E = TypeVar("E", bound=Estimate)
 
@@ -136,12 +165,16 @@ class Outcome(Generic[E]):
     def error(self) -> Array:
         return np.asarray(sum(self.terms.values()))
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return "out_of_time" in self.figures
+
     def stats(self, unit: Array | float = 1.0) -> dict[str, Any]:
         """Return the `stats` of a result whose values are the estimate's times `unit`."""
-        if np.isnan(self.error).any():
-            return self.figures | {"error_terms": None}
         size = np.abs(unit)
-        worst_entry = np.argmax(self.error * size)
+        if np.isnan(self.error * size).all():
+            return self.figures | {"error_terms": None}
+        worst_entry = np.nanargmax(self.error * size)
         terms = {name: float((term * size).flat[worst_entry]) for name, term in self.terms.items()}
         return self.figures | {"error_terms": terms}
 
@@ -158,7 +191,7 @@ class Outcome(Generic[E]):
     def announce(self, what: str) -> None:
         """Warn if the values cannot be trusted to the tolerance. `what` names the quantity."""
         if self.converged is False:
-            excess = float(self.error.max()) / self.allowed if self.allowed else math.inf
+            excess = largest(self.error) / self.allowed if self.allowed else math.inf
             size = f" (the estimated error is {excess:.2g} times that)" if excess > 1 else ""
             warn(f"{what} did not meet its tolerance{size}: {self.advice}", ConvergenceWarning)
         elif self.advice:

@@ -75,3 +75,8 @@ def members(label: Array) -> list[Array]:
     order = np.argsort(label, kind="stable")
     ends = np.cumsum(np.bincount(label)).tolist()
     return [order[start:end] for start, end in pairwise([0, *ends])]
+
+
+def largest(sizes: Array) -> float:
+    """Return the largest of some sizes that is not NaN, or else 0."""
+    return float(np.fmax.reduce(sizes, axis=None, initial=0))

@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import Any, Generic, Self, TypeVar
 
+from tncorr.common import deadline
 from tncorr.common.blas import one_blas_thread
 
 T = TypeVar("T")
@@ -62,7 +63,8 @@ class Background(Generic[T]):
 
 
 def checkpoint() -> bool:
-    """Stop cancelled work, and tell whether anyone is waiting for the present work."""
+    """Stop work that is cancelled or out of time, and tell whether anyone is waiting for it."""
+    deadline.check()
     work = _current.get()
     if work is None:
         return True

@@ -1,8 +1,12 @@
 """Independent tasks, run here or on an executor."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, Protocol, TypeVar
+
+from tncorr.common import deadline
 
 T = TypeVar("T")
 
@@ -35,6 +39,7 @@ def run_all(
     waiting = deque(executor.submit(function, task) for task in tasks)
     try:
         while waiting:
+            _wait_until_deadline(waiting[0])
             yield waiting.popleft().result()
     finally:
         # After an error or Ctrl-C the workers should not go on with the rest.
@@ -42,3 +47,12 @@ def run_all(
         for future in reversed(waiting):
             if hasattr(future, "cancel"):
                 future.cancel()
+
+
+def _wait_until_deadline(future: Any) -> None:
+    """Wait for a task while there is time. Workers know nothing of the deadline."""
+    seconds = deadline.seconds_left()
+    if seconds < math.inf:
+        with suppress(TimeoutError):
+            future.result(timeout=max(seconds, 0))
+        deadline.check()

@@ -1,14 +1,20 @@
-"""A progress bar for long evolutions."""
+"""A progress bar for long evolutions, or a forecast in the log where no bar can be seen."""
 
+import logging
 import time
+from collections import defaultdict
 from typing import Any, Self
 
 from tncorr.common import checks
 from tncorr.common.background import checkpoint, inside_sweep
+from tncorr.common.forecast import Pace, in_words
 from tncorr.common.forks import fork_safe_lock
 
 _DELAY_SECONDS = 2.0
 _REFRESH_SECONDS = 0.1
+_FIRST_FORECAST_SECONDS = 5.0
+_LONG_SECONDS = 60.0
+"""Work that should take longer than this in all is logged, each time that its age has doubled."""
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
 
 _drawing = fork_safe_lock()
@@ -16,16 +22,20 @@ _drawing = fork_safe_lock()
 
 
 class Progress:
-    """Show how far the evolution or solve under way has come, and its bond dimension.
+    """Show how far the evolution or solve under way has come, and its bond and the time left.
 
     With `show=None` the bar appears after two seconds, and only on a terminal or in a notebook.
+    Elsewhere, long work is logged.
     """
 
     def __init__(self, show: bool | None) -> None:
         if show is None and inside_sweep.get():
             show = False
         self._show = None if show is None else checks.flag(show, "progress")
-        self._next_drawing = time.monotonic()
+        self._started = time.monotonic()
+        self._next_forecast = _FIRST_FORECAST_SECONDS
+        self._paces: dict[str, Pace] = defaultdict(Pace)
+        self._next_drawing = self._started
         if show is None:
             self._next_drawing += _DELAY_SECONDS
         self._bar: Any = None
@@ -33,7 +43,7 @@ class Progress:
         """This text follows the bar whenever no bond dimension does."""
 
     def report(self, label: str, reached: float, total: float, bond: int | None = None) -> None:
-        """Redraw the bar if that is due. Cancelled background work stops here."""
+        """Redraw the bar if that is due. Work that is cancelled or out of time stops here."""
         is_awaited = checkpoint()
         if not is_awaited or self._show is False or not total:
             return
@@ -43,13 +53,32 @@ class Progress:
         self._next_drawing = now + _REFRESH_SECONDS
         if self._bar is None:
             self._open(label, total)
+        left = self._paces[label].seconds_left(now, reached, total)
+        remark = self.remark if bond is None else f"bond {bond}"
         if self._bar.disable:
+            place = f"{label}: {reached:.3g} of {total:.3g}"
+            self._log_if_due(now - self._started, left, _joined(place, remark))
             return
+        forecast = "" if left is None else f"{in_words(left)} left"
         with _drawing:
             self._bar.total = total
             self._bar.n = min(max(reached, 0), total)
             self._bar.set_description_str(label, refresh=False)
-            self._bar.set_postfix_str(self.remark if bond is None else f"bond {bond}")
+            self._bar.set_postfix_str(_joined(remark, forecast))
+
+    def _log_if_due(self, age: float, left: float | None, place: str) -> None:
+        if age < self._next_forecast or age + (left or 0.0) < _LONG_SECONDS:
+            return
+        self._next_forecast = 2 * age
+        forecast = ""
+        if left is not None:
+            forecast = f" At this pace that takes {in_words(left)} more, and other runs may follow."
+        logging.getLogger("tncorr").warning(
+            "tncorr has worked for %s (%s).%s With time_limit=seconds a call returns what it has.",
+            in_words(age),
+            place,
+            forecast,
+        )
 
     def _open(self, label: str, total: float) -> None:
         from tqdm.auto import tqdm
@@ -68,3 +97,7 @@ class Progress:
         if self._bar is not None:
             with _drawing:
                 self._bar.close()
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(part for part in parts if part)

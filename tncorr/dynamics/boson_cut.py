@@ -5,10 +5,12 @@ conserved and the cut holds them all. So for each term a†B of the model that r
 warning also needs ⟨P B†B⟩ > 0, where P projects on the top level. B is called the site's partner.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from tncorr.common import deadline
 from tncorr.common.alerts import BosonCutWarning, warn
 from tncorr.common.arrays import Array
 from tncorr.common.blas import one_blas_thread
@@ -39,7 +41,7 @@ def watch_state(model: Model, state: State, duration: float | None) -> None:
     stop = 0.0 if duration is None else duration
     lindbladian = compiled(model).lindbladian
     problem = Problem(lindbladian, timeline(model, 0, stop), state._density, stop, Progress(False))
-    with one_blas_thread():
+    with _in_overtime(), one_blas_thread():
         solver = make_solver(problem._replace(excursions=Excursions()), None, FILLED)
         warn_if_filled(model, solver, [len(model.dims) // 2], duration)
 
@@ -49,8 +51,30 @@ def warn_if_filled(
 ) -> None:
     """Check the boson sites closest to `near` from time 0 on, or in the state itself for None."""
     partners = _partners(model) if _has_bosons(model) else {}
-    if not partners:
-        return
+    if partners:
+        with _in_overtime():
+            _check_sites(model, solver, partners, near, duration)
+
+
+@contextmanager
+def _in_overtime() -> Iterator[None]:
+    """Give a check some time beyond the limit, and warn if that is not enough."""
+    with deadline.overtime() as check:
+        yield
+    if check.was_stopped:
+        warn(
+            "time_limit ran out before it was checked that the boson sites have enough levels",
+            BosonCutWarning,
+        )
+
+
+def _check_sites(
+    model: Model,
+    solver: Solver[Engine[V]],
+    partners: dict[int, list[Operator]],
+    near: Iterable[int],
+    duration: float | None,
+) -> None:
     centres = np.array(list(near))
     sites = sorted(partners, key=lambda site: np.abs(centres - site).min())[:_SITES_WATCHED]
     times = [0.0] if duration is None else np.linspace(0, duration, _TIMES_WATCHED).tolist()

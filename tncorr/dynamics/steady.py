@@ -7,10 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
-from tncorr.common import checks
+from tncorr.common import checks, deadline
+from tncorr.common.deadline import NO_LIMIT, TimeLimit
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.bulk import from_short_chain
-from tncorr.dynamics.recipe import Recipe, StateEstimate, state_tolerance
+from tncorr.dynamics.recipe import Recipe, StateEstimate, state_tolerance, unreached
 from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Method, as_method
 from tncorr.engines.protocol import StationaryEngine, V, WholeStateEngine
@@ -20,6 +21,8 @@ from tncorr.states.conversion import as_state
 from tncorr.states.state import Deferred, State, maximally_mixed
 
 _deferring = ContextVar("deferring", default=False)
+_SHORT_CHAIN_SHARE = 0.75
+"""Of a time limit, this part may go to short chains. The rest gives a rough state of the whole."""
 
 
 class _SteadyStateEngine(StationaryEngine[V], WholeStateEngine[V], Protocol[V]):
@@ -34,6 +37,7 @@ def steady_state(
     method: Method | None = None,
     rtol: float | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> State:
     """The state that `start` relaxes to.
 
@@ -48,6 +52,7 @@ def steady_state(
         method: `Exact()`, `Trotter(...)`, or None for the one that should be faster.
         rtol: As in `evolve`. A signal that needs a more accurate state computes it again.
         progress: As in `correlator`.
+        time_limit: As in `evolve`. Without a rougher state it returns the one that it had come to.
 
     Warns:
         ConvergenceWarning: If the state does not come to rest, or may be metastable.
@@ -57,6 +62,7 @@ def steady_state(
     >>> round(tc.expect(tc.Z(0), tc.steady_state(model)), 6)
     -0.333333
     """
+    limit = TimeLimit(time_limit)
     lindbladian = compiled(model).lindbladian
     if period is not None:
         period = checks.positive_number(period, "period")
@@ -79,8 +85,8 @@ def steady_state(
         method=as_method(method),
         infinite_time=True,
     )
-    solve = partial(_solve_for_user, model, recipe, state_tolerance(rtol), progress)
-    if _deferring.get() and period is None:
+    solve = partial(_solve_for_user, model, recipe, state_tolerance(rtol), progress, limit)
+    if _deferring.get() and period is None and not limit.is_set:
         return Deferred(model, initial, solve)
     return solve()
 
@@ -95,21 +101,37 @@ def deferring() -> Iterator[None]:
         _deferring.reset(token)
 
 
-def _solve_for_user(model: Model, recipe: Recipe, rtol: float, progress: bool | None) -> State:
+def _solve_for_user(
+    model: Model, recipe: Recipe, rtol: float, progress: bool | None, limit: TimeLimit
+) -> State:
     """Solve with warnings, and let the state know its model and how to be computed again."""
-    state = _solve(recipe, rtol, progress, "the steady state")
-    watch_state(model, state, None)
-    is_steady = state.converged is not False and not recipe.generator.driven
-    return replace(
-        state, _recompute=partial(_solve, recipe), _steady_under=model if is_steady else None
-    )
+    with limit.enforced() as solving:
+        state = _solve(recipe, rtol, progress, "the steady state", limit)
+        watch_state(model, state, None)
+        is_steady = state.converged is not False and not recipe.generator.driven
+        return replace(
+            state, _recompute=partial(_solve, recipe), _steady_under=model if is_steady else None
+        )
+    if solving.guess is not None:
+        swept = State(model.dims, solving.guess)
+        return unreached(swept, "the steady state", "the state of the last sweep", limit)
+    start = replace(recipe.initial, stats={})
+    return unreached(start, "the steady state", "the state that it started from", limit)
 
 
-def _solve(recipe: Recipe, rtol: float, progress: bool | None = None, what: str = "") -> State:
+def _solve(
+    recipe: Recipe,
+    rtol: float,
+    progress: bool | None = None,
+    what: str = "",
+    limit: TimeLimit = NO_LIMIT,
+) -> State:
     """Solve a short chain if that serves, and otherwise the whole one, as in `Recipe.compute`."""
-    state = from_short_chain(recipe, rtol, progress)
+    state = None
+    with deadline.share(_SHORT_CHAIN_SHARE if limit.is_set else 1.0):
+        state = from_short_chain(recipe, rtol, progress)
     if state is None:
-        return recipe.compute(rtol, progress, what)
+        return recipe.compute(rtol, progress, what, limit)
     return state
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+from tncorr.common import deadline
 from tncorr.engines.exact.solver import ExactSolver, exact_seconds
 from tncorr.engines.kets.reach import Reach
 from tncorr.engines.kets.solver import AmplitudeSolver, ChainKetSolver
@@ -24,6 +25,8 @@ _ALWAYS_DENSE_DIMENSION = 64
 _MOST_NEGLECTED = 2.5
 """Dissipation may be left out while its bound is at most so many times a run's accuracy. That is
 half of the tolerance."""
+_TRIAL_SHARE = 0.15
+"""The trials may take this part of a time limit."""
 
 
 class _Alternative(NamedTuple):
@@ -32,6 +35,8 @@ class _Alternative(NamedTuple):
     solver: Callable[[], Solver[Any]]
     trial: Iterator[float]
     """This yields growing estimates of the seconds that the work takes. The last one stands."""
+    is_ready: Callable[[], bool] = lambda: True
+    """This tells whether the solver can run before its trial has ended."""
 
 
 def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Solver[AnyEngine]:
@@ -48,7 +53,8 @@ def make_solver(problem: Problem, method: Method | None, accuracy: float) -> Sol
     density_trial = _density_trial(problem, method, accuracy, densities)
     candidates = [_Alternative(densities, density_trial)]
     for solver in _ket_solvers(problem, method, neglected):
-        candidates.append(_Alternative(partial(_itself, solver), solver.trial(accuracy)))
+        trial = solver.trial(accuracy)
+        candidates.append(_Alternative(partial(_itself, solver), trial, partial(_is_ready, solver)))
     fastest = _fastest(candidates)
     if neglected and fastest is not candidates[0]:
         return _WhileDissipationIsNegligible(fastest.solver(), neglected, densities)
@@ -120,21 +126,27 @@ def _itself(solver: Solver[Any]) -> Solver[Any]:
     return solver
 
 
+def _is_ready(solver: AmplitudeSolver | ChainKetSolver) -> bool:
+    return not isinstance(solver, AmplitudeSolver) or solver.system is not None
+
+
 def _fastest(candidates: Sequence[_Alternative]) -> _Alternative:
     """Always go on with the trial whose estimate is lowest, until that trial has ended.
 
-    So a trial stops as soon as it is seen to be slower than another. No clock is read, and the
-    same request always makes the same choice.
+    So a trial stops as soon as it is seen to be slower than another. The same request always makes
+    the same choice, unless a time limit ends the trials early.
     """
     if len(candidates) == 1:
         return candidates[0]
     estimates = [(0.0, index) for index in range(len(candidates))]
-    while True:
-        seconds, index = estimates[0]
-        later = next(candidates[index].trial, None) if math.isfinite(seconds) else None
-        if later is None:
-            return candidates[index]
-        heapq.heapreplace(estimates, (later, index))
+    with deadline.share(_TRIAL_SHARE):
+        while True:
+            seconds, index = estimates[0]
+            later = next(candidates[index].trial, None) if math.isfinite(seconds) else None
+            if later is None:
+                return candidates[index]
+            heapq.heapreplace(estimates, (later, index))
+    return next(candidates[k] for _, k in sorted(estimates) if candidates[k].is_ready())
 
 
 class _WhileDissipationIsNegligible:

@@ -6,6 +6,7 @@ import numpy as np
 
 from tncorr.common.alerts import ConvergenceWarning, warn
 from tncorr.common.arrays import Array
+from tncorr.common.deadline import TimeLimit
 from tncorr.engines.errors import DIFFERENCE_SHARE
 from tncorr.fitting.objective import COHERENT_ENTRIES, Objective
 from tncorr.fitting.parameters import listed
@@ -158,6 +159,28 @@ class Assessment:
                 f"the fit has ended on the bound of {listed(parameters.among(on_bound))}, where a "
                 "standard error means little: widen the bound, or fix the value inside build"
             )
+
+
+def unfinished_fit(objective: Objective, data: Measured, limit: TimeLimit) -> Fit:
+    """Warn that the time ran out, and return the best point. Only a minimum has errors."""
+    point, values, residuals = objective.best
+    weighting = objective.weighting
+    dof = weighting.rank - len(point)
+    advice = limit.advice("these are the best parameters so far, which can serve as a guess")
+    warn(f"the fit did not converge: {advice}", ConvergenceWarning)
+    return Fit(
+        parameters=objective.parameters.named(point),
+        errors=objective.parameters.named(np.full(len(point), np.nan)),
+        covariance=np.full((len(point), len(point)), np.nan),
+        chi2=weighting.chi2(residuals, dof),
+        dof=dof,
+        p_value=weighting.p_value(residuals, dof),
+        converged=False,
+        undetermined=(),
+        data=data,
+        prediction=data._from_real_form(values),
+        _diagonal=weighting.diagonal,
+    )
 
 
 def _describe_misfit(result: Fit) -> str:

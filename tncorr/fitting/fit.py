@@ -6,10 +6,11 @@ from numpy.typing import ArrayLike
 
 from tncorr.common import checks
 from tncorr.common.blas import one_blas_thread
+from tncorr.common.deadline import TimeLimit
 from tncorr.common.executors import Executor, as_executor
 from tncorr.common.progress import Progress
 from tncorr.engines.methods import Method, as_method
-from tncorr.fitting.assessment import Assessment
+from tncorr.fitting.assessment import Assessment, unfinished_fit
 from tncorr.fitting.objective import Objective
 from tncorr.fitting.parameters import Parameters
 from tncorr.fitting.prediction import Build
@@ -31,6 +32,7 @@ def fit(
     max_iterations: int = 50,
     executor: Executor | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Find the parameters θ that minimise χ² = (K(θ) − y)ᵀ C⁻¹ (K(θ) − y).
 
@@ -50,6 +52,8 @@ def fit(
         executor: Spreads finite differences over a `concurrent.futures` executor or a Dask
             client. The result does not depend on it.
         progress: As in `correlator`.
+        time_limit: The call ends soon after so many seconds, with a warning and the best point
+            so far. Its errors are NaN.
 
     Warns:
         ConvergenceWarning: If the fit did not converge, or has stalled.
@@ -65,6 +69,7 @@ def fit(
     Fit(chi2 = 0.253 for 2 degrees of freedom)
       rate = 0.4991 ± 0.0096
     """
+    limit = TimeLimit(time_limit)
     if not callable(build):
         raise TypeError("build must be a function of the parameters that returns (model, state)")
     if not isinstance(data, Measured):
@@ -82,7 +87,10 @@ def fit(
                 f"the data have {objective.weighting.rank} independent values, which cannot "
                 f"determine {len(parameters.guess)} parameters: add times or requests"
             )
-        assessment = _search_until_accurate(objective, max_iterations)
+        with limit.enforced() as search:
+            assessment = _search_until_accurate(objective, max_iterations)
+    if search.was_stopped:
+        return unfinished_fit(objective, data, limit)
     return assessment.announce(data)
 
 

@@ -8,7 +8,7 @@ runs only anchor it: their difference from the fixed run is carried along as a c
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,12 +55,21 @@ class Trial:
         return attempt(self.predict, self.parameters)
 
 
+class Visited(NamedTuple):
+    """The theory has these values, and these weighted residuals, at one point."""
+
+    point: Array
+    values: Array
+    residuals: Array
+
+
 class Objective:
     """The function that the search minimises.
 
     Attributes:
         refusal: Why there was no model, the last time that some parameters had none.
         truncated: Whether the runs truncate, so that χ² is slightly noisy.
+        best: The point with the least χ² so far. At first it is the guess, with NaN for the rest.
     """
 
     def __init__(
@@ -79,6 +88,8 @@ class Objective:
         self.bar = bar
         self.refusal = ""
         self.truncated = False
+        no_values = np.full(len(real_data.values), np.nan)
+        self.best = Visited(parameters.guess, no_values, np.full(self.weighting.rank, np.nan))
         self._build = build
         self._executor = executor
         self._measured = real_data.values
@@ -95,7 +106,9 @@ class Objective:
 
     def predict(self, point: Array) -> Prediction:
         """Evaluate the theory under error control."""
-        return self._at(self._controlled, point).predict()
+        prediction = self._at(self._controlled, point).predict()
+        self._keep_if_best(Visited(point, prediction.values, self.weighted(prediction.values)))
+        return prediction
 
     def has_model(self, point: Array) -> bool:
         named = self.parameters.named(point)
@@ -153,6 +166,7 @@ class Objective:
                 found.append(np.full(self.weighting.rank, np.nan))
             else:
                 found.append(self.weighted(outcome.values) + self._offset)
+                self._keep_if_best(Visited(points[done], outcome.values, found[-1]))
         return found
 
     def jacobian(self, point: Array, centre: Array, reference: bool = False) -> Array:
@@ -176,6 +190,11 @@ class Objective:
         else:
             jacobian[:, others] = self._differences.adapted(point, centre, others)
         return jacobian
+
+    def _keep_if_best(self, visited: Visited) -> None:
+        is_worse = np.linalg.norm(visited.residuals) > np.linalg.norm(self.best.residuals)
+        if np.isfinite(visited.residuals).all() and not is_worse:
+            self.best = visited._replace(point=visited.point.copy())
 
     def _at(self, trial: Trial, point: Array) -> Trial:
         return replace(trial, parameters=self.parameters.named(point))

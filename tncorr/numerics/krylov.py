@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 
 LinearMap = Callable[[Array], Array]
 
@@ -40,6 +41,7 @@ class Arnoldi:
 
     def extend(self) -> float:
         """Apply the map once more, and return the leak."""
+        checkpoint()
         newest = self.size
         self.size += 1
         image = self._apply(self._vectors[newest])

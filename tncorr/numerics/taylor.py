@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from tncorr.common.arrays import EPSILON, Array, frozen
+from tncorr.common.background import checkpoint
 from tncorr.numerics.polynomials import chebyshev_basis
 
 DEGREE = 16
@@ -66,6 +67,7 @@ def taylor_terms(
     descending = coefficients[:, :, ::-1].copy()
     coefficients_at_end = coefficients.sum(axis=2, keepdims=True)
     for power in range(1, MOST_TERMS):
+        checkpoint()
         used = min(power, coefficients.shape[2])
         convolution = descending[:, :, -used:] @ terms[:, power - used : power]
         np.divide(apply(convolution), power, out=terms[:, power])

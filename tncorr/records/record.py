@@ -61,7 +61,8 @@ class Record:
         """What truncation did, if the record was drawn from MPS trajectories, and else nothing.
 
         The keys are `step`, `cutoff`, `bond_dimension` and `discarded_weight`. The last is summed
-        over a shot at the bond that lost most.
+        over a shot at the bond that lost most. A record that a `time_limit` has cut short also has
+        `out_of_time`, `seconds` and `converged`, which is False.
         """
         return dict(vars(self).get("_stats", {}))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tncorr.common.arrays import Array
+from tncorr.common.arrays import Array, largest
 from tncorr.common.optional import require
 from tncorr.results.axes import Axes
 
@@ -121,7 +121,7 @@ def _heat_map(
     is_intensity: bool,
 ) -> None:
     if np.iscomplexobj(values):
-        if np.abs(values.imag).max() <= _INVISIBLE * np.abs(values).max():
+        if largest(np.abs(values.imag)) <= _INVISIBLE * largest(np.abs(values)):
             values = values.real
         else:
             values = np.abs(values)
@@ -134,17 +134,17 @@ def _heat_map(
     colours = _colours(values, is_intensity)
     mesh = ax.pcolormesh(x[columns], y[rows], ordered, shading="nearest", **colours)
     # An arrow on the colour bar shows that some values lie below its range.
-    is_clipped = values.min() < mesh.norm.vmin - _INVISIBLE * np.abs(values).max()
+    is_clipped = (values < mesh.norm.vmin - _INVISIBLE * largest(np.abs(values))).any()
     ax.figure.colorbar(mesh, ax=ax, label=title, extend="min" if is_clipped else "neither")
     ax.set(xlabel=horizontal.label, ylabel=vertical.label)
 
 
 def _colours(values: Array, is_intensity: bool) -> dict[str, Any]:
     """Choose a colour scale. An intensity starts at zero, and other signed values centre on it."""
-    peak = float(np.abs(values).max())
+    peak = largest(np.abs(values))
     if is_intensity:
         return {"cmap": "magma", "vmin": 0.0, "vmax": peak or 1.0}
-    if values.min() < -_INVISIBLE * peak:
+    if (values < -_INVISIBLE * peak).any():
         return {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
     return {"cmap": "viridis"}
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tncorr.accuracy.tolerance import E, Outcome
-from tncorr.common.alerts import assumptions
+from tncorr.common.alerts import ConvergenceWarning, assumptions, warn
 from tncorr.common.arrays import Array
+from tncorr.common.deadline import TimeLimit
 from tncorr.common.version import __version__
 from tncorr.results import plotting, storage
 from tncorr.results.axes import Axes
@@ -22,7 +23,7 @@ class Result:
     """`correlator`, `spectrum` and the other quantities return their values in this form.
 
     Attributes:
-        values: The results.
+        values: The results. One that a `time_limit` left no time for is NaN, and so is its error.
         error: An estimate of each value's absolute error, which errs on the large side. It is
             NaN if `dt` and `cutoff` were both fixed.
         converged: Whether the tolerance was met; None if no error was estimated.
@@ -30,7 +31,7 @@ class Result:
             and `trace_drift`; and of all runs together, `runs` and `seconds`.
             `error_terms` splits the largest entry of `error` by its sources, and `assumes` lists
             what that error rests on without a check. `within_atol_only` is there if the error
-            exceeds `rtol` times the largest value.
+            exceeds `rtol` times the largest value, and `out_of_time` if the `time_limit` ran out.
         settings: What was asked for: the quantity, method, tolerances and filters.
         version: The version of tncorr that computed it.
     """
@@ -93,7 +94,11 @@ class Result:
             body = f"{self.values.item():.8g} ± {self.error.item():.1e}"
         else:
             sizes = ", ".join(f"{name}: {size}" for name, size in self._axes.sizes.items())
-            body = f"({sizes}), error <= {self.error.max(initial=0):.1e}"
+            is_missing = np.isnan(self.values)
+            body = f"({sizes}), error <= {self.error[~is_missing].max(initial=0):.1e}"
+            if is_missing.any():
+                found = f"({sizes})" if is_missing.all() else body
+                body = f"{found}, {is_missing.sum()} of {is_missing.size} not reached"
         summary = f"{self.settings['quantity']} {body}, converged={self.converged}"
         if self.stats.get("within_atol_only"):
             summary += " within atol only: lower it for a relative accuracy"
@@ -126,6 +131,17 @@ def with_numpy_scalars(result: Result) -> Result:
 def empty_result(settings: dict[str, Any], axes: Axes) -> Result:
     """Return the result of a request without entries."""
     return Result(np.zeros(axes.shape), np.zeros(axes.shape), True, {}, settings, axes)
+
+
+def unreached_result(
+    limit: TimeLimit, settings: dict[str, Any], axes: Axes, dtype: type = float
+) -> Result:
+    """Warn that the time ran out before any run had ended, and return a result of NaN."""
+    advice = limit.advice("all entries are NaN")
+    warn(f"no run of the {settings['quantity']} has ended: {advice}", ConvergenceWarning)
+    stats = {"runs": 0, "assumes": [], "error_terms": None, **limit.stats()}
+    error = np.full(axes.shape, np.nan)
+    return Result(error.astype(dtype), error, False, stats, settings, axes)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -72,6 +72,15 @@ class Request:
         return longest_lag + max(reaches, default=0.0)
 
     @property
+    def spans(self) -> Array:
+        """Return how far in time each row reaches, without its filters."""
+        return np.asarray(np.ptp(self.times, axis=1) if self.stationary else self.times.max(axis=1))
+
+    def in_rows(self, is_chosen: Array) -> "Request":
+        """Return the request for some of the rows of times."""
+        return replace(self, times=self.times[is_chosen])
+
+    @property
     def workload(self) -> Workload:
         """Return about how many evolutions and readings the entries take."""
         latest_leg = int(self.times.mean(axis=0).argmax())

@@ -9,8 +9,10 @@ import numpy as np
 
 from tncorr.accuracy import constants
 from tncorr.accuracy.controller import refine
+from tncorr.accuracy.reserve import EarlyTimes, Reserve
 from tncorr.accuracy.tolerance import E, Estimate, Outcome, Tolerance
 from tncorr.common.blas import one_blas_thread
+from tncorr.common.deadline import NO_LIMIT, OutOfTime, TimeLimit
 from tncorr.common.progress import Progress
 from tncorr.dynamics.boson_cut import warn_if_filled
 from tncorr.dynamics.stationarity import distance_from_steady, require_static
@@ -37,10 +39,14 @@ class Settings:
     method: Method | None
     tolerance: Tolerance
     progress: Progress
+    limit: TimeLimit = NO_LIMIT
 
     @classmethod
-    def checked(cls, method: Any, rtol: Any, atol: Any, progress: Any) -> "Settings":
-        return cls(as_method(method), Tolerance.checked(rtol, atol), Progress(progress))
+    def checked(
+        cls, method: Any, rtol: Any, atol: Any, progress: Any, time_limit: Any
+    ) -> "Settings":
+        tolerance = Tolerance.checked(rtol, atol)
+        return cls(as_method(method), tolerance, Progress(progress), TimeLimit(time_limit))
 
     def describe(self, quantity: str, stationary: bool, **more: Any) -> dict[str, Any]:
         """Return the `settings` of a result."""
@@ -126,22 +132,42 @@ class Measurement:
         self.excursions = Excursions() if names else None
         """A quantity that inserts anything but its detectors must say what, or set None."""
 
-    def converge(self, compute: Callable[[AnyEngine], E], settings: Settings) -> Outcome[E]:
+    def converge(
+        self,
+        compute: Callable[[AnyEngine], E],
+        settings: Settings,
+        early: EarlyTimes[E] | None = None,
+    ) -> Outcome[E]:
         """Refine `compute` to the tolerance, counting the error that the state came with.
 
-        A state that errs too much for this quantity is computed again, if it knows how.
+        A state that errs too much for this quantity is computed again, if it knows how. If the
+        time limit ends that, the outcome is the best there is. Without any, `OutOfTime` is raised.
         """
-        tolerance = settings.tolerance
+        state = self._state
         with settings.progress, one_blas_thread():
-            start = self._starting_point(compute, settings)
-            outcome = start.refined(compute, tolerance, provisional=start.is_improvable)
-            if start.is_improvable and _misses_through_state(outcome):
-                # The rough run has overrated a small signal, and so what the state may err by.
-                rtol = start.needed_rtol(outcome.estimate.affordable(tolerance))
-                start = self._recomputed(start, rtol, compute, settings)
-                outcome = start.refined(compute, tolerance, provisional=False)
+            solver = self._solver(state, settings)
+            start = _StartingPoint(state, solver, state.error, self._drift(solver, settings))
+            reserve = Reserve(solver, compute, settings.tolerance, settings.limit, early)
+            try:
+                reserve.fill()
+                start, outcome = self._refined(start, reserve, settings)
+            except OutOfTime as stop:
+                outcome = reserve.outcome(stop, inherited=start.error + start.drift)
             self._check_boson_cut(start.solver)
-        return _final_outcome(outcome, start, tolerance)
+        return _final_outcome(outcome, start, settings.tolerance)
+
+    def _refined(
+        self, given: _StartingPoint, reserve: Reserve[E], settings: Settings
+    ) -> tuple[_StartingPoint, Outcome[E]]:
+        tolerance = settings.tolerance
+        start = self._starting_point(given, reserve, settings)
+        outcome = start.refined(reserve, tolerance, provisional=start.is_improvable)
+        if start.is_improvable and _misses_through_state(outcome):
+            # The rough run has overrated a small signal, and so what the state may err by.
+            rtol = start.needed_rtol(outcome.estimate.affordable(tolerance))
+            start = self._recomputed(start, rtol, reserve, settings)
+            outcome = start.refined(reserve, tolerance, provisional=False)
+        return start, outcome
 
     def solver(self, settings: Settings) -> Solver[AnyEngine]:
         """Return a solver for the state as it was given, for runs without error control."""
@@ -173,15 +199,13 @@ class Measurement:
         return (error_is_measured or exact_and_needed) and keeps_small_entries(state._density)
 
     def _starting_point(
-        self, compute: Callable[[AnyEngine], E], settings: Settings
+        self, given: _StartingPoint, reserve: Reserve[E], settings: Settings
     ) -> _StartingPoint:
         """Start from the given state, unless a rough run shows that it must be computed again."""
-        state = self._state
-        solver = self._solver(state, settings)
-        start = self._judged(state, solver, self._drift(solver, settings), compute, settings)
+        start = self._judged(given.state, given.solver, given.drift, reserve, settings)
         affordable = math.inf if start.rough is None else start.rough.affordable(settings.tolerance)
         if start.error > constants.MOST_STATE_SHARE * affordable:
-            return self._recomputed(start, start.needed_rtol(affordable), compute, settings)
+            return self._recomputed(start, start.needed_rtol(affordable), reserve, settings)
         return start
 
     def _drift(self, solver: Solver[AnyEngine], settings: Settings) -> float:
@@ -198,7 +222,7 @@ class Measurement:
         self,
         start: _StartingPoint,
         rtol: float,
-        compute: Callable[[AnyEngine], E],
+        reserve: Reserve[E],
         settings: Settings,
     ) -> _StartingPoint:
         """Compute the state again to `rtol`, unless the user has fixed its tolerance."""
@@ -206,14 +230,14 @@ class Measurement:
         if recompute is None:
             return start
         state = replace(recompute(rtol), _recompute=recompute)
-        return self._judged(state, self._solver(state, settings), start.drift, compute, settings)
+        return self._judged(state, self._solver(state, settings), start.drift, reserve, settings)
 
     def _judged(
         self,
         state: State,
         solver: Solver[AnyEngine],
         drift: float,
-        compute: Callable[[AnyEngine], E],
+        reserve: Reserve[E],
         settings: Settings,
     ) -> _StartingPoint:
         """Find how much of the state's error this quantity sees. That may take a rough run."""
@@ -223,13 +247,13 @@ class Measurement:
         if not (state.converged and can_do_better) or solver.controls.single_run or negligible:
             return _StartingPoint(state, solver, state.error, drift)
         target = Target(tolerance.first_accuracy)
-        rough = compute(solver.engine(target, reference=True))
+        rough = reserve(solver.engine(target, reference=True))
         affordable = rough.affordable(tolerance)
         if state._perturbed is None or state.error <= constants.STATE_AIM * affordable:
             return _StartingPoint(state, solver, state.error, drift, rough)
         # A faint or an integrated signal can be far more accurate than the state's norm.
         other_solver = self._solver(replace(state, _density=state._perturbed), settings)
-        perturbed = compute(other_solver.engine(target, reference=True))
+        perturbed = reserve.compute(other_solver.engine(target, reference=True))
         error = _error_from_perturbation(state, rough, perturbed)
         return _StartingPoint(state, solver, error, drift, rough)
 

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.common.resources import require_memory
 from tncorr.dynamics.ground.problem import Hamiltonian, LowestLevel
 from tncorr.engines.diagnostics import expecting
@@ -75,6 +76,7 @@ def _as_linear_map(cores: list[Array]) -> Any:
     shape = halves[0][0].shape[0], halves[0][1].shape[0]
 
     def apply(vector: Array) -> Array:
+        checkpoint()
         amplitudes = vector.reshape(shape)
         image = sum(left @ (right @ amplitudes.T).T for left, right in halves)
         return np.ravel(image)

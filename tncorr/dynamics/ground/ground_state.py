@@ -8,16 +8,18 @@ from functools import partial
 from tncorr.common import checks
 from tncorr.common.alerts import ConvergenceWarning, warn
 from tncorr.common.blas import one_blas_thread
+from tncorr.common.deadline import NO_LIMIT, TimeLimit
 from tncorr.common.progress import Progress
 from tncorr.dynamics.boson_cut import watch_state
 from tncorr.dynamics.ground.diagonalisation import diagonalised
 from tncorr.dynamics.ground.problem import Hamiltonian, LowestLevel
+from tncorr.dynamics.recipe import unreached
 from tncorr.engines.errors import TERM_NAMES
 from tncorr.engines.methods import Exact, Method, Trotter, as_method
 from tncorr.network.pure import PureMps
 from tncorr.physics.model import Model, compiled
 from tncorr.states.representations import Pure, Reordered
-from tncorr.states.state import State
+from tncorr.states.state import State, maximally_mixed
 
 _DEFAULT_RTOL = 3e-4
 _LARGEST_DIAGONALISED = 2**13
@@ -30,6 +32,7 @@ def ground_state(
     method: Method | None = None,
     rtol: float | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> State:
     """The lowest eigenstate of the model's Hamiltonian. Dissipators and detectors play no part.
 
@@ -43,17 +46,42 @@ def ground_state(
         rtol: The error allowed in a mean or a correlator of local operators of unit norm. By
             default it is 3e-4, and a correlator that needs a more accurate state computes it again.
         progress: As in `correlator`.
+        time_limit: The call ends soon after so many seconds, with a warning and the error 2. The
+            state is then that of the last sweep, or before the first the maximally mixed one.
 
     >>> import tncorr as tc
     >>> singlet = tc.ground_state(tc.Model(2, hamiltonian=tc.X(0) * tc.X(1) + tc.Z(0) * tc.Z(1)))
     >>> round(singlet.stats["energy"], 12)
     -2.0
     """
+    limit = TimeLimit(time_limit)
     method = as_method(method)
     tolerance = _DEFAULT_RTOL if rtol is None else checks.positive_number(rtol, "rtol")
     with one_blas_thread():
         hamiltonian = Hamiltonian.of(model)
-    state, level = _computed(hamiltonian, method, None, tolerance, progress)
+    with limit.enforced():
+        state, level = _computed(hamiltonian, method, None, tolerance, progress, limit)
+        if level.diagnostics.abandoned:
+            return unreached(state, "the ground state", "the state of the last sweep", limit)
+        _announce(state, level, hamiltonian, method, tolerance)
+        watch_state(model, state, None)
+        if not compiled(model).lindbladian.dissipative.any():
+            state = replace(state, _steady_under=model)
+        if rtol is None:
+            return replace(state, _recompute=partial(_recomputed, hamiltonian, method, level.ket))
+        return state
+    mixed = replace(maximally_mixed(model.dims), stats={"energy": math.nan})
+    return unreached(mixed, "the ground state", "the maximally mixed state", limit)
+
+
+def _announce(
+    state: State,
+    level: LowestLevel,
+    hamiltonian: Hamiltonian,
+    method: Method | None,
+    tolerance: float,
+) -> None:
+    """Warn of a degenerate level, and of a missed tolerance."""
     if level.degenerate_within is not None:
         warn(
             "the ground state is degenerate: another level lies within "
@@ -67,12 +95,6 @@ def ground_state(
             f"{state.error / tolerance:.2g} times that): {_advice(level, method)}",
             ConvergenceWarning,
         )
-    watch_state(model, state, None)
-    if not compiled(model).lindbladian.dissipative.any():
-        state = replace(state, _steady_under=model)
-    if rtol is None:
-        return replace(state, _recompute=partial(_recomputed, hamiltonian, method, level.ket))
-    return state
 
 
 def _recomputed(
@@ -88,6 +110,7 @@ def _computed(
     start: PureMps | None,
     rtol: float,
     progress: bool | None,
+    limit: TimeLimit = NO_LIMIT,
 ) -> tuple[State, LowestLevel]:
     """Compute the state without a warning. DMRG begins at `start`, if there is one."""
     started = time.perf_counter()
@@ -99,7 +122,11 @@ def _computed(
             from tncorr.dynamics.ground.search import GroundSearch
 
             settings = method if isinstance(method, Trotter) else Trotter()
-            level = GroundSearch(hamiltonian, settings, rtol, bar).lowest_level(start)
+            search = GroundSearch(hamiltonian, settings, rtol, bar)
+            with limit.enforced() as sweeping:
+                level = search.lowest_level(start)
+            if sweeping.was_stopped:
+                level = search.present_level()
     errors = level.diagnostics.errors
     stats = {
         "engine": "Exact" if is_exact else "DMRG",

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.deadline import OutOfTime
 from tncorr.common.progress import Progress
 from tncorr.dynamics.ground import kets
 from tncorr.dynamics.ground.problem import Hamiltonian, LowestLevel
@@ -80,6 +81,7 @@ class GroundSearch:
         self._progress = progress
         self._rng = np.random.default_rng(0)
         self._sweep_count = 0
+        self._present: _Candidate | None = None
         per_cutoff = _truncation_error(np.ones(len(hamiltonian.cores) - 1))
         self._cutoff = min(_TRUNCATION_SHARE * rtol / per_cutoff, _LOOSEST_CUTOFF)
         """Sweeps end at this cutoff, unless the user has fixed one."""
@@ -107,6 +109,13 @@ class GroundSearch:
                 self._cutoff *= math.sqrt(_BIAS_SHARE * self._rtol / bias)
             tensors = kets.superposition(candidate.last.tensors, levels.second, levels.amplitudes)
         return self._level(candidate, mixing + bias, None)
+
+    def present_level(self) -> LowestLevel:
+        """Return the last ket of a search that ran out of time. It may be in a local minimum."""
+        if self._present is None:
+            raise OutOfTime
+        level = self._level(self._present, WORST_ERROR, None)
+        return level._replace(diagnostics=level.diagnostics._replace(abandoned=True))
 
     def _can_tighten(self, candidate: _Candidate) -> bool:
         is_free = self._method.cutoff is None and self._cutoff > _TIGHTEST_CUTOFF
@@ -145,6 +154,7 @@ class GroundSearch:
             remaining = _remaining_change(change, previous_change, rounding)
             truncation = _truncation_error(last.dropped)
             errors = ErrorTerms(truncation=truncation, tail=2 * remaining, rounding=rounding)
+            self._present = _Candidate(last, errors)
             previous_change = change
             allowed = _SWEEP_SHARE * self._rtol - truncation
             if truncation + rounding > _HOPELESS_SHARE * self._rtol:

@@ -10,6 +10,7 @@ import numpy as np
 import quimb.tensor as qtn
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.dynamics.ground.kets import right_overlaps
 from tncorr.dynamics.ground.problem import Hamiltonian
 from tncorr.network.contractions import transfer
@@ -75,6 +76,7 @@ class _Dmrg(qtn.DMRG2):  # type: ignore[misc]
 
     def _update_local_state_2site(self, i: int, direction: str, **_: Any) -> tuple[float, float]:
         """Lower the energy on the sites i and i + 1, and move the centre to the second."""
+        checkpoint()
         left = self._environment("_LEFT", i - 1)
         right = self._environment("_RIGHT", i + 1)
         first, second = map(transfer.core_matrix, self._hamiltonian.cores[i : i + 2])

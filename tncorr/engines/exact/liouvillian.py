@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.engines.exact.space import Space
 from tncorr.physics.superoperators import Channel
 
@@ -76,6 +77,7 @@ def _sparse_matrix(terms: Iterator[tuple[Array, Array]], space: Space) -> Any:
     pending: list[tuple[Array, Array, Array]] = []
     count = 0
     for a, b in terms:
+        checkpoint()
         i, k = np.array(np.nonzero(a), dtype=np.int32)[:, :, None]
         j, m = np.array(np.nonzero(b), dtype=np.int32)
         # Jumps often share their entries, so adding them up on the way saves memory.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.exact.exponential import exponential_action
@@ -71,6 +72,7 @@ class StaticEvolution:
     ) -> Iterator[Array]:
         matrix = as_dense(generator.at(time))
         for step in steps:
+            checkpoint()
             key = _key(generator, step)
             if step and key not in known:
                 if len(known) * matrix.nbytes > _CACHE_BYTES:

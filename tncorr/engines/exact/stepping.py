@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.engines.exact.generator import Generator
 from tncorr.numerics.taylor import NODES, power_series, taylor_terms
 
@@ -124,6 +125,7 @@ def _radau(
     from scipy.integrate import solve_ivp
 
     def matrix(x: float, _: Array) -> Any:
+        checkpoint()
         # At the very ends a drive may already have the value of the next piece.
         inside = min(max(x, 1e-12), 1 - 1e-12)
         return abs(end - begin) * generator.at(begin + (end - begin) * inside, shift)

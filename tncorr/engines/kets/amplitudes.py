@@ -6,7 +6,7 @@ to another sector, which is then searched for. All runs share the sectors and th
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -212,7 +212,11 @@ class AmplitudeSpace:
         share = duration / max(problem.duration, duration)
         error = _ERROR_SHARE * self._accuracy * share
         hamiltonian = ket.sector.hamiltonian
-        report = partial(problem.progress.report, "evolving", total=1.0)
+
+        def report(fraction: float) -> None:
+            reached = abs(start + fraction * (stop - start))
+            problem.progress.report("evolving", reached, problem.duration)
+
         values = hamiltonian.evolved(ket.values, start, stop, error, report)
         errors = ket.errors._replace(
             step=ket.errors.step + size * (error + share * problem.timeline.error),

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array, kron
+from tncorr.common.deadline import OutOfTime
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.errors import ROUNDING, ErrorTerms
@@ -206,6 +207,14 @@ class TrotterEngine:
         return response
 
     def long_time_limit(self) -> Limit[Vector]:
+        try:
+            return self._long_time_limit()
+        except OutOfTime as stop:
+            if self._steady.swept_start is not None:
+                stop.guess = self._reordering.for_user(Chain(self._steady.swept_start.state))
+            raise
+
+    def _long_time_limit(self) -> Limit[Vector]:
         start = self.initial(None, [], 1.0)
         if self.planner.driven:
             limit, diagnostics = self._steady.evolved(self, start)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.engines.protocol import Insertion
 from tncorr.engines.trotter.ket_sums import KetSums, is_long_sum
 from tncorr.engines.trotter.system import ChainSystem
@@ -39,6 +40,7 @@ class Overlaps:
         time: float,
         state: Vector,
     ) -> Array:
+        checkpoint()
         site = _site_for_identities(observables, insertions, state)
         chains = [
             observable.working_copy(site)

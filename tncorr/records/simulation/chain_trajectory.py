@@ -7,9 +7,10 @@ low (Daley, arXiv:1405.6694).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -62,17 +63,25 @@ class ChainBatch:
     truncation: Truncation
     seed: np.random.SeedSequence
 
-    def run(self) -> tuple[Array, BatchTruncation]:
-        """Return what perfect detectors would collect, of shape (shot, detector, bin)."""
+    def run(self, is_late: Callable[[], bool]) -> tuple[Array, BatchTruncation]:
+        """Return what perfect detectors would collect, of shape (shot, detector, bin).
+
+        Once it `is_late`, no further bin is begun.
+        """
         kets = Kets(list(self.tensors), self.truncation)
         random = np.random.default_rng(self.seed)
         cutoff = max(_MPO_SHARE * self.truncation.cutoff, mpo.EXACT)
         half_steps = [_OperationCache(operator, cutoff) for operator in self.operators]
         totals = np.zeros((len(self.tensors[0]), len(self.diffusive), self.bins))
         bins_per_period = self.steps.bins[-1] + 1
-        for first_bin in range(0, self.bins, bins_per_period):
-            for step, bin in enumerate(self.steps.bins):
-                self._take_step(kets, half_steps, step, totals[:, :, first_bin + bin], random)
+        first_bins = range(0, self.bins, bins_per_period)
+        last_bin = 0
+        for first_bin, (step, bin) in product(first_bins, enumerate(self.steps.bins)):
+            if first_bin + bin > last_bin and is_late():
+                break
+            last_bin = first_bin + bin
+            self._take_step(kets, half_steps, step, totals[:, :, last_bin], random)
+        totals = totals[:, :, : last_bin + 1]
         return totals, BatchTruncation(kets.discarded, kets.largest_bond, kets.capped)
 
     def _take_step(

@@ -1,7 +1,7 @@
 """A model and a state, laid out for trajectories as whole kets under sparse matrices."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,10 +42,11 @@ class ExactBatch:
     bins_at_once: int
     seed: np.random.SeedSequence
 
-    def run(self) -> tuple[Array, None]:
+    def run(self, is_late: Callable[[], bool]) -> tuple[Array, None]:
         """Return what perfect detectors would collect, of shape (shot, detector, bin).
 
-        The second result stands for the truncation, of which there is none.
+        The second result stands for the truncation, of which there is none. Once it `is_late`,
+        no further bins are begun.
         """
         kets = np.array(self.kets, order="C")
         random = np.random.default_rng(self.seed)
@@ -55,6 +56,8 @@ class ExactBatch:
             totals = np.zeros((len(kets), len(self.diffusive), bins))
             advance(kets, totals, self.matrices, self.steps, self.diffusive, random)
             parts.append(totals)
+            if is_late():
+                break
         return np.concatenate(parts, axis=2), None
 
 

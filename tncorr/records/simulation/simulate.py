@@ -8,13 +8,16 @@ formula, so each is a check of the other.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from tncorr.common import checks
+from tncorr.common import checks, deadline
+from tncorr.common.alerts import ConvergenceWarning, warn
 from tncorr.common.arrays import Array
 from tncorr.common.blas import one_blas_thread
+from tncorr.common.deadline import TimeLimit
 from tncorr.common.executors import Executor, as_executor, run_all
 from tncorr.common.progress import Progress
 from tncorr.common.resources import require_memory
@@ -23,9 +26,12 @@ from tncorr.dynamics.stationarity import relaxation_time
 from tncorr.engines.methods import Exact, Method, Trotter, as_method
 from tncorr.physics.detectors import Homodyne
 from tncorr.physics.model import Model, compiled, describe_sites
-from tncorr.records.record import Record, attach_stats
+from tncorr.records.record import Record, attach_stats, count_of
 from tncorr.states.conversion import as_state
 from tncorr.states.state import State
+
+_BOSON_CHECK_SHARE = 0.25
+"""The check of the bosons' levels may take this part of a time limit."""
 
 
 class _Unravelling(Protocol):
@@ -50,6 +56,7 @@ def simulate(
     method: Method | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Record:
     """Draw records of all the model's detectors, as averages over bins.
 
@@ -71,6 +78,8 @@ def simulate(
         executor: Spreads the shots over a `concurrent.futures` executor or a Dask client.
             The record does not depend on it.
         progress: As in `correlator`.
+        time_limit: The call ends soon after so many seconds, with a warning and the shots that
+            are finished. If none is, it returns the early bins of the first few.
 
     Returns:
         A record of shape (shots, detectors, bins), whose `stats` report any truncation.
@@ -83,6 +92,7 @@ def simulate(
     >>> tc.simulate(model, tc.product_state("0"), duration=2, dt=0.1, shots=100, seed=1)
     Record(100 shots, detectors=['z'], 20 bins, dt=0.1)
     """
+    limit = TimeLimit(time_limit)
     if not compiled(model).detectors:
         raise ValueError("the model has no detectors, so there is nothing to record")
     method = _choose_method(model, as_method(method))
@@ -97,20 +107,33 @@ def simulate(
     require_memory(24 * math.prod(shape), "this record", "use fewer shots or wider bins")
 
     initial = as_state(state, model.dims)
-    _watch_boson_cut(model, initial, duration)
+    with limit.enforced(), deadline.share(_BOSON_CHECK_SHARE):
+        _watch_boson_cut(model, initial, duration)
     with bar, one_blas_thread():
         unravelling = _unravel(model, initial, dt, bins, step, method)
         batches = unravelling.batches(shots, random)
         data = np.empty(shape)
         done = 0
         truncations = []
-        for totals, truncation in run_all(executor, _run_batch, batches):
+        for totals, truncation in run_all(executor, partial(_run_batch, limit), batches):
+            is_whole = totals.shape[2] == bins
+            if done and not is_whole:
+                break
+            data = data[:, :, : totals.shape[2]]
             data[done : done + len(totals)] = _detected_signals(model, totals, dt, random)
             done += len(totals)
             truncations.append(truncation)
             bar.report("simulating", duration * done / shots, duration)
+            if not is_whole or limit.has_passed():
+                break
+    stats = unravelling.stats(truncations, done)
+    if data[:done].shape != shape:
+        data = data[:done].copy()
+        stats |= {"converged": False, **limit.stats()}
+        size = f"{count_of(done, 'shot')} of {count_of(data.shape[2], 'bin')}"
+        warn(f"the record is not complete: {limit.advice(f'it has {size}')}", ConvergenceWarning)
     record = Record(data, dt, list(model.detectors))
-    attach_stats(record, unravelling.stats(truncations, shots))
+    attach_stats(record, stats)
     return record
 
 
@@ -134,10 +157,10 @@ def _unravel(
     return ExactUnravelling(model, state, dt, bins, step)
 
 
-def _run_batch(batch: Any) -> tuple[Array, Any]:
-    """Return the totals of perfect detectors in each bin, and what truncation has done."""
+def _run_batch(limit: TimeLimit, batch: Any) -> tuple[Array, Any]:
+    """Return the totals of perfect detectors in each bin reached, and what truncation has done."""
     with one_blas_thread():
-        totals, truncation = batch.run()
+        totals, truncation = batch.run(limit.has_passed)
     return totals, truncation
 
 

@@ -10,7 +10,8 @@ from tncorr.engines.methods import Method
 from tncorr.physics.filters import Filter
 from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import Axes, detector_axes, time_axes
-from tncorr.results.result import Result, empty_result
+from tncorr.results.result import Result, empty_result, unreached_result
+from tncorr.signals.correlators.early import early_rows
 from tncorr.signals.correlators.normalization import quotients
 from tncorr.signals.correlators.wick import Expansion
 from tncorr.signals.legs import Leg, LegLike, Request, as_request, grid_shape, parse_legs
@@ -29,6 +30,7 @@ def correlator(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Return the mean of a product of signals, E[I_a(t₁) I_b(t₂) ⋯].
 
@@ -57,6 +59,9 @@ def correlator(
             `atol + rtol * M`, where M is the largest entry without white noise and offsets.
         atol: See `rtol`.
         progress: Show a bar; by default only for long work on a terminal or in a notebook.
+            Elsewhere such work logs a forecast, unless this is False.
+        time_limit: The call ends soon after so many seconds, with a warning and the best that
+            it has: all times at a looser accuracy, or the early ones. The others are NaN.
 
     Returns:
         Values and errors of shape (listed detectors…, broadcast times…).
@@ -73,7 +78,7 @@ def correlator(
     """
     connected = checks.flag(connected, "connected")
     stationary = checks.flag(stationary, "stationary")
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     parsed = parse_legs(legs, filter, stationary)
     request = as_request(parsed, connected, stationary)
     measurement = Measurement(model, state, request.names, request.duration, stationary)
@@ -88,18 +93,21 @@ def correlator(
     if not _needs_ancillas(request, model):
         measurement.workload = request.workload
     expansion = Expansion(request, measurement.signals)
-    if normalized:
-        outcome = quotients(measurement, parsed, expansion, settings)
-        scales = np.ones(1)
-    else:
-        outcome = measurement.converge(expansion.evaluate, settings)
-        scales = expansion.scales
-    outcome.announce("the correlator")
+    early = early_rows(request, measurement.signals)
+    with settings.limit.enforced():
+        if normalized:
+            outcome = quotients(measurement, parsed, expansion, settings)
+            scales = np.ones(1)
+        else:
+            outcome = measurement.converge(expansion.evaluate, settings, early)
+            scales = expansion.scales
+        outcome.announce("the correlator")
 
-    # The estimate has the shape (times, detectors), and the result has the detectors first.
-    values = (outcome.estimate.values * scales).T.reshape(axes.shape)
-    error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)
-    return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
+        # The estimate has the shape (times, detectors), and the result has the detectors first.
+        values = (outcome.estimate.values * scales).T.reshape(axes.shape)
+        error = (outcome.error * np.abs(scales)).T.reshape(axes.shape)
+        return Result(values, error, outcome.converged, outcome.stats(scales), description, axes)
+    return unreached_result(settings.limit, description, axes)
 
 
 def _needs_ancillas(request: Request, model: Model) -> bool:

@@ -12,6 +12,7 @@ each branch once. The root holds the state in a forward tree, and the identity i
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Generic
 
+from tncorr.common.background import checkpoint
 from tncorr.engines.protocol import Engine, Insertion, V
 
 FORWARD = 1
@@ -79,6 +80,7 @@ class EvolutionTree(Generic[V]):
             stops = self.stops_in_order(branch)
             outputs = branch.evolve(vector, [stop.time for stop in stops])
             for stop, output in zip(stops, outputs, strict=True):
+                checkpoint()
                 yield stop, output
                 if stop.branches:
                     yield from self._walk_from(stop, output)

@@ -25,7 +25,7 @@ from tncorr.physics.operators import Operator
 from tncorr.physics.superoperators import Superoperator
 from tncorr.physics.terms import Terms
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result, result_of
+from tncorr.results.result import Result, empty_result, result_of, unreached_result
 from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Settings
 from tncorr.signals.quantum_regression.multiplication import (
@@ -50,6 +50,7 @@ def emission_spectrum(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """S(ω) = ∫ dτ e^{−iωτ} [⟨c†(τ) c(0)⟩ − |⟨c⟩|²] over all τ; real.
 
@@ -66,13 +67,14 @@ def emission_spectrum(
         rtol: As in `spectrum`.
         atol: Likewise.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     >>> import tncorr as tc
     >>> atom = tc.Model(1, hamiltonian=tc.Z(0), dissipators=[tc.Sm(0), tc.Sp(0)])
     >>> tc.emission_spectrum(atom, tc.steady_state(atom), tc.Sm(0), [2, 3]).values.round(6)
     array([1. , 0.5])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     dims = compiled(model).lindbladian.dims
     (operators,), fermions = parse_operators({"c": c}, model)
     parity = () if fermions is None else fermions.parity()
@@ -90,12 +92,15 @@ def emission_spectrum(
     insertions = [part.insertion for terms in emitters for part in real_parts(dims, terms, ())]
     measurement.watched = insertions
     measurement.excursions = Excursions(emitters, 1)
-    outcome = measurement.converge(partial(_estimate, insertions, frequencies.ravel()), settings)
-    outcome.announce("the emission spectrum")
-    scales = np.square(operators.scales)
-    elastic_weights = (outcome.estimate.elastic_weights * scales).reshape(operator_axes.shape)
-    stats = {"elastic_weight": elastic_weights.tolist()}
-    return result_of(outcome, scales * outcome.estimate.time_unit, description, axes, stats)
+    run = partial(_estimate, insertions, frequencies.ravel())
+    with settings.limit.enforced():
+        outcome = measurement.converge(run, settings)
+        outcome.announce("the emission spectrum")
+        scales = np.square(operators.scales)
+        elastic_weights = (outcome.estimate.elastic_weights * scales).reshape(operator_axes.shape)
+        stats = {"elastic_weight": elastic_weights.tolist()}
+        return result_of(outcome, scales * outcome.estimate.time_unit, description, axes, stats)
+    return unreached_result(settings.limit, description, axes)
 
 
 def with_parity(operators: OperatorArgument, parity: Terms) -> list[Terms]:

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tncorr.accuracy.reserve import EarlyTimes
+from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
 from tncorr.engines.methods import Method
+from tncorr.engines.protocol import AnyEngine
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.operators import Operator
 from tncorr.physics.terms import Terms
 from tncorr.results.axes import detector_axes, time_axes
-from tncorr.results.result import Result, empty_result, result_of
+from tncorr.results.result import Result, empty_result, result_of, unreached_result
 from tncorr.signals.correlators.sharp import rounding
 from tncorr.signals.legs import as_request, grid_shape, parse_legs
 from tncorr.signals.measurement import Measurement, Settings
@@ -33,6 +36,7 @@ def operator_correlator(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """⟨A(t₁) B(t₂) ⋯⟩ in the order written. The operators add no dissipation.
 
@@ -50,6 +54,7 @@ def operator_correlator(
         rtol: As in `correlator`, with a bound on each operator's norm as its scale.
         atol: Likewise.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     Returns:
         Complex values of shape (listed operators…, broadcast times…).
@@ -60,7 +65,7 @@ def operator_correlator(
     >>> complex(g1.values.round(4))
     (0.3277+0.5104j)
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     dims = compiled(model).lindbladian.dims
     stationary = checks.flag(stationary, "stationary")
     connected = checks.flag(connected, "connected")
@@ -87,10 +92,17 @@ def operator_correlator(
     measurement.watched = regression.watched()
     measurement.excursions = regression.excursions()
     measurement.workload = request.workload
-    outcome = measurement.converge(regression.evaluate, settings)
-    outcome.announce("the operator correlator")
-    scales = [math.prod(chosen) for chosen in product(*(each.scales for each in operators))]
-    return result_of(outcome, np.array(scales), description, axes)
+
+    def of_rows(is_chosen: Array, engine: AnyEngine) -> Estimate:
+        return Regression(dims, operators, parity, request.in_rows(is_chosen)).evaluate(engine)
+
+    early = EarlyTimes.by_rows(request.spans, of_rows)
+    with settings.limit.enforced():
+        outcome = measurement.converge(regression.evaluate, settings, early)
+        outcome.announce("the operator correlator")
+        scales = [math.prod(chosen) for chosen in product(*(each.scales for each in operators))]
+        return result_of(outcome, np.array(scales), description, axes)
+    return unreached_result(settings.limit, description, axes, complex)
 
 
 def _evolves_while_odd(operators: list[OperatorArgument], times: Array, connected: bool) -> bool:

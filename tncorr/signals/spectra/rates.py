@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tncorr.accuracy.controller import refine
+from tncorr.accuracy.reserve import Reserve
 from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.blas import one_blas_thread
@@ -16,7 +16,7 @@ from tncorr.engines.protocol import Problem, StationaryEngine, V
 from tncorr.physics.model import Model, compiled
 from tncorr.physics.timeline import timeline
 from tncorr.results.axes import value_axes
-from tncorr.results.result import Result, result_of
+from tncorr.results.result import Result, result_of, unreached_result
 from tncorr.signals.measurement import Settings
 from tncorr.states.state import maximally_mixed
 
@@ -29,6 +29,7 @@ def relaxation_rates(
     rtol: float = 1e-4,
     atol: float = 1e-12,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """−λ for the `count` eigenvalues λ of 𝓛 that decay most slowly, with the zeros left out.
 
@@ -44,6 +45,7 @@ def relaxation_rates(
             none of the modes decays.
         atol: A further error allowed, in units of the model's fastest rate.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     Returns:
         Complex values along the axis `mode`.
@@ -56,7 +58,7 @@ def relaxation_rates(
     >>> tc.relaxation_rates(model, 2).values.round(6)
     array([0.5+2.j, 1. +0.j])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     count = checks.integer(count, "count", minimum=1)
     lindbladian = compiled(model).lindbladian
     require_static(model, "relaxation_rates")
@@ -71,15 +73,20 @@ def relaxation_rates(
         infinite_time=True,
     )
     unit = fastest_rate(lindbladian)
-    with settings.progress, one_blas_thread():
-        solver = make_solver(problem, settings.method, settings.tolerance.first_accuracy)
-        outcome = refine(solver, partial(_estimate, count, unit), settings.tolerance)
-    outcome.announce("the relaxation rate")
-    is_inexact = outcome.error.max() > settings.tolerance.rtol * outcome.estimate.signal
-    if outcome.converged and is_inexact:
-        outcome = replace(outcome, figures=outcome.figures | {"within_atol_only": True})
     description = settings.describe("relaxation rate", stationary=True)
-    return result_of(outcome, unit, description, value_axes("mode", np.arange(count)))
+    axes = value_axes("mode", np.arange(count))
+    tolerance = settings.tolerance
+    with settings.limit.enforced():
+        with settings.progress, one_blas_thread():
+            solver = make_solver(problem, settings.method, tolerance.first_accuracy)
+            run = partial(_estimate, count, unit)
+            outcome = Reserve(solver, run, tolerance, settings.limit).refined()
+        outcome.announce("the relaxation rate")
+        is_inexact = outcome.error.max() > tolerance.rtol * outcome.estimate.signal
+        if outcome.converged and is_inexact:
+            outcome = replace(outcome, figures=outcome.figures | {"within_atol_only": True})
+        return result_of(outcome, unit, description, axes)
+    return unreached_result(settings.limit, description, axes, complex)
 
 
 def _estimate(count: int, unit: float, engine: StationaryEngine[V]) -> Estimate:

@@ -30,7 +30,7 @@ from tncorr.physics.filters import Filter, as_filter
 from tncorr.physics.insertions import Signal
 from tncorr.physics.model import Model
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result, result_of
+from tncorr.results.result import Result, empty_result, result_of, unreached_result
 from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Settings
 from tncorr.signals.spectra.ingredients import (
@@ -63,6 +63,7 @@ def spectrum(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """The two-sided spectrum of stationary signals, white floor included:
 
@@ -82,6 +83,7 @@ def spectrum(
         rtol: As in `correlator`, with times in units of the model's fastest rate.
         atol: Likewise.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     Returns:
         Real values if `a` and `b` are one signal, and complex ones otherwise.
@@ -91,7 +93,7 @@ def spectrum(
     >>> tc.spectrum(model, tc.steady_state(model), "z", "z", [2.0, 1e6]).values.round(6)
     array([1.25, 0.25])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     firsts, first_listed = parse_names(a, "a")
     seconds, second_listed = parse_names(b, "b")
     frequencies = checks.real_array(omega, "omega")
@@ -115,15 +117,17 @@ def spectrum(
     signal_scales = np.array([signal.scale for signal in measurement.signals])
     sums, scales = sums.scaled(signal_scales[pairs].prod(axis=1) * gains.unit)
     run = partial(_estimate, measurement.signals, pairs, sums, frequencies.ravel(), gains.values)
-    outcome = measurement.converge(run, settings)
-    outcome.announce("the spectrum")
-
-    estimate = outcome.estimate
-    plateau = (estimate.plateaus * scales * gains.at_zero).reshape(detectors.shape)
-    stats = {"plateau": plateau.tolist(), "lag_reached": estimate.lag_reached}
-    result = result_of(outcome, scales * estimate.time_unit, description, axes, stats)
     is_real = all(weights_of(x) == weights_of(y) for x, y in product(firsts, seconds))
-    return replace(result, values=result.values.real) if is_real else result
+    with settings.limit.enforced():
+        outcome = measurement.converge(run, settings)
+        outcome.announce("the spectrum")
+
+        estimate = outcome.estimate
+        plateau = (estimate.plateaus * scales * gains.at_zero).reshape(detectors.shape)
+        stats = {"plateau": plateau.tolist(), "lag_reached": estimate.lag_reached}
+        result = result_of(outcome, scales * estimate.time_unit, description, axes, stats)
+        return replace(result, values=result.values.real) if is_real else result
+    return unreached_result(settings.limit, description, axes, float if is_real else complex)
 
 
 class _FilterGains(NamedTuple):

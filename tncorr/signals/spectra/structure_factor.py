@@ -29,7 +29,7 @@ from tncorr.physics.operators import Operator, as_operator
 from tncorr.physics.timeline import Timeline
 from tncorr.results.axes import grid_axes
 from tncorr.results.plotting import STRUCTURE_FACTOR
-from tncorr.results.result import Result, empty_result, result_of
+from tncorr.results.result import Result, empty_result, result_of, unreached_result
 from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Measurement, Settings
 from tncorr.signals.spectra.gaussian_window import Gaussian, WindowedTransform
@@ -61,6 +61,7 @@ def structure_factor(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """The dynamical structure factor, seen from the middle m = len(operators) // 2:
 
@@ -83,6 +84,7 @@ def structure_factor(
         rtol: As in `spectrum`. It refers to the largest entry.
         atol: Likewise.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     Returns:
         Real values, in the shape to which `k` and `omega` broadcast.
@@ -94,7 +96,7 @@ def structure_factor(
     >>> S.values.round(4)
     array([5.0133, 0.6785])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     broadening = checks.nonnegative_number(broadening, "broadening")
     probes, names = _parse_probes(operators)
     wave_numbers = checks.real_array(k, "k")
@@ -119,19 +121,21 @@ def structure_factor(
 
     measurement.watched = correlators.watched()
     site_sum = _SiteSum(wave_numbers, frequencies, correlators.scales)
-    if window is None:
-        outcome = _without_broadening(measurement, correlators, site_sum, settings)
-    else:
-        measurement.workload = window.workload(len(correlators.scales), measurement.timeline)
-        if isinstance(correlators, OperatorCorrelators):
-            measurement.excursions = correlators.excursions()
-        run = partial(_from_evolution, correlators, site_sum, window, measurement.timeline)
-        outcome = measurement.converge(run, settings)
-    outcome.announce("the structure factor")
-    estimate = outcome.estimate
-    return result_of(
-        outcome, site_sum.scale * estimate.time_unit, description, axes, estimate.stats
-    )
+    with settings.limit.enforced():
+        if window is None:
+            outcome = _without_broadening(measurement, correlators, site_sum, settings)
+        else:
+            measurement.workload = window.workload(len(correlators.scales), measurement.timeline)
+            if isinstance(correlators, OperatorCorrelators):
+                measurement.excursions = correlators.excursions()
+            run = partial(_from_evolution, correlators, site_sum, window, measurement.timeline)
+            outcome = measurement.converge(run, settings)
+        outcome.announce("the structure factor")
+        estimate = outcome.estimate
+        return result_of(
+            outcome, site_sum.scale * estimate.time_unit, description, axes, estimate.stats
+        )
+    return unreached_result(settings.limit, description, axes)
 
 
 def _parse_probes(given: Any) -> tuple[list[Operator], tuple[Name, ...]]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tncorr.accuracy.reserve import EarlyTimes
 from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.arrays import Array
@@ -28,7 +29,13 @@ from tncorr.physics.model import Model, find_detector
 from tncorr.physics.sources import Coupling, Source
 from tncorr.physics.superoperators import Superoperator
 from tncorr.results.axes import detector_axes, value_axes
-from tncorr.results.result import Result, empty_result, result_of, with_numpy_scalars
+from tncorr.results.result import (
+    Result,
+    empty_result,
+    result_of,
+    unreached_result,
+    with_numpy_scalars,
+)
 from tncorr.signals.measurement import Measurement, Settings
 from tncorr.signals.statistics.cumulants import cumulants
 from tncorr.signals.statistics.integral import IntegratedSignal, Weights
@@ -54,6 +61,7 @@ def count_distribution(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """The probability that the weighted number of clicks up to time `duration` is each count.
 
@@ -67,6 +75,7 @@ def count_distribution(
         rtol: Relative to the largest probability asked for.
         atol: See `rtol`.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     >>> import tncorr as tc
     >>> model = tc.Model(1, detectors={"n": tc.PhotonCounter(tc.Sm(0), efficiency=0.3)})
@@ -74,7 +83,7 @@ def count_distribution(
     >>> P.values.round(6)
     array([0.7, 0.3])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     duration = checks.nonnegative_number(duration, "duration")
     asked = checks.real_array(counts, "counts")
     integral = IntegratedSignal(model, state, signal, duration)
@@ -88,16 +97,17 @@ def count_distribution(
     if 0 in axes.shape:
         return empty_result(description, axes)
 
-    # A rough mean and variance say where the distribution lies.
-    mean, variance = cumulants(
-        model, state, signal, 2, duration=duration, method=method, rtol=0.02, atol=1e-3
-    ).values
-    largest_weight = max(map(abs, integral.weights))
-    half_width = math.ceil(_FIRST_WIDTHS * abs(variance) ** 0.5 + 2 * largest_weight + 1)
-    run = partial(_probabilities, integral, asked.ravel(), round(mean), 2 * half_width)
-    outcome = integral.measurement.converge(run, settings)
-    outcome.announce("the count distribution")
-    return result_of(outcome, 1.0, description, axes)
+    with settings.limit.enforced():
+        # A rough mean and variance say where the distribution lies.
+        rough = partial(cumulants, method=method, rtol=0.02, atol=1e-3, progress=progress)
+        mean, variance = rough(model, state, signal, 2, duration=duration).values
+        largest_weight = max(map(abs, integral.weights))
+        half_width = math.ceil(_FIRST_WIDTHS * abs(variance) ** 0.5 + 2 * largest_weight + 1)
+        run = partial(_probabilities, integral, asked.ravel(), round(mean), 2 * half_width)
+        outcome = integral.measurement.converge(run, settings)
+        outcome.announce("the count distribution")
+        return result_of(outcome, 1.0, description, axes)
+    return unreached_result(settings.limit, description, axes)
 
 
 def _probabilities(
@@ -158,6 +168,7 @@ def waiting_times(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """The probability density of the time from one click of a counter to its next:
 
@@ -172,13 +183,14 @@ def waiting_times(
         rtol: Relative to the largest density asked for.
         atol: In units of a bound on ‖J‖.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     >>> import tncorr as tc
     >>> dot = tc.Model(1, dissipators=[tc.Sp(0)], detectors={"out": tc.PhotonCounter(tc.Sm(0))})
     >>> tc.waiting_times(dot, tc.steady_state(dot), "out", [1, 2]).values.round(4)
     array([0.3679, 0.2707])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     asked = checks.real_array(lags, "lags")
     if asked.min(initial=0) < 0:
         raise ValueError(f"lags must be zero or positive, not {asked.min():g}")
@@ -194,10 +206,14 @@ def waiting_times(
     scale = counter.scale * (1 + counter.constant)
     channels = tuple(channel.times(1 / scale) for channel in full_insertion(model, name).channels)
     click = Superoperator(model.dims, channels)
-    run = partial(_waiting_density, name, click, scale, asked.ravel())
-    outcome = measurement.converge(run, settings)
-    outcome.announce("the waiting-time density")
-    return with_numpy_scalars(result_of(outcome, scale, description, axes))
+    density = partial(_waiting_density, name, click, scale)
+    all_lags = asked.ravel()
+    early = EarlyTimes.by_rows(all_lags, lambda chosen, engine: density(all_lags[chosen], engine))
+    with settings.limit.enforced():
+        outcome = measurement.converge(partial(density, all_lags), settings, early)
+        outcome.announce("the waiting-time density")
+        return with_numpy_scalars(result_of(outcome, scale, description, axes))
+    return with_numpy_scalars(unreached_result(settings.limit, description, axes))
 
 
 def _waiting_density(

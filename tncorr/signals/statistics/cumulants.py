@@ -28,7 +28,7 @@ from tncorr.engines.tilted import StationaryAncillaEngine, TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.model import Model
 from tncorr.results.axes import value_axes
-from tncorr.results.result import Result, result_of
+from tncorr.results.result import Result, result_of, unreached_result
 from tncorr.signals.measurement import Settings
 from tncorr.signals.spectra.ingredients import initial_means
 from tncorr.signals.statistics.integral import IntegratedSignal, Weights
@@ -50,6 +50,7 @@ def cumulants(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """The cumulants of Q = ∫₀ᵀ I dt, with I the weighted sum of the signals.
 
@@ -67,6 +68,7 @@ def cumulants(
             adds a factor gain × √(τ / efficiency), twice the white noise in the time τ of the
             model's slowest damping, or in T if that is shorter.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     Returns:
         The orders 1 to `order`.
@@ -76,7 +78,7 @@ def cumulants(
     >>> tc.cumulants(dot, tc.steady_state(dot), "out", 3).values.round(6)
     array([0.5  , 0.25 , 0.125])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     order = checks.integer(order, "order", minimum=1)
     if order > HIGHEST_ORDER:
         raise ValueError(f"order must be at most {HIGHEST_ORDER}, not {order}")
@@ -90,13 +92,16 @@ def cumulants(
     tilt, scalar = integral.tilt(j, powers(order))
 
     run = partial(_estimate, tilt, scalar, integral.duration, settings.tolerance)
-    outcome = integral.measurement.converge(run, settings)
-    outcome.announce("the cumulants")
     orders = np.arange(1, order + 1)
-    # The cumulative product is n! / j₀ⁿ.
-    units = np.cumprod(orders / j0) * outcome.estimate.units
     axes = integral.axes + value_axes("order", orders)
-    return result_of(outcome, units, integral.describe(settings, "cumulants"), axes)
+    description = integral.describe(settings, "cumulants")
+    with settings.limit.enforced():
+        outcome = integral.measurement.converge(run, settings)
+        outcome.announce("the cumulants")
+        # The cumulative product is n! / j₀ⁿ.
+        units = np.cumprod(orders / j0) * outcome.estimate.units
+        return result_of(outcome, units, description, axes)
+    return unreached_result(settings.limit, description, axes)
 
 
 class _CumulantSeries(NamedTuple):

@@ -28,7 +28,7 @@ from tncorr.engines.tilted import StationaryAncillaEngine, TiltedState
 from tncorr.numerics.power_series import powers
 from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import value_axes
-from tncorr.results.result import Result, empty_result, result_of
+from tncorr.results.result import Result, empty_result, result_of, unreached_result
 from tncorr.signals.measurement import Settings
 from tncorr.signals.statistics.integral import IntegratedSignal, Weights
 from tncorr.signals.statistics.schedule import TiltSchedule, tilt_schedule
@@ -45,6 +45,7 @@ def log_generating_function(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """log ⟨exp ∫₀ᵀ j I dt⟩, with I the weighted sum of the signals, gain and offset included.
 
@@ -59,6 +60,7 @@ def log_generating_function(
         rtol: Relative to the largest value, without white noise, offsets and dark counts.
         atol: For a growth, per unit of the model's fastest rate.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     >>> import tncorr as tc
     >>> model = tc.Model(1, detectors={"n": tc.PhotonCounter(tc.Sm(0))})
@@ -66,7 +68,7 @@ def log_generating_function(
     >>> F.values.round(6)
     array([ 0.7, -2. ])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     if callable(j) and duration is None:
         raise ValueError("j is a function of time, which needs a duration")
     integral = IntegratedSignal(
@@ -92,11 +94,13 @@ def log_generating_function(
         scalars = [schedule.scalar for schedule in schedules]
         unit = 1.0
         run = partial(_estimate_log_traces, schedules)
-    outcome = integral.measurement.converge(run, settings)
-    outcome.announce("the generating function")
-    result = result_of(outcome, unit, description, axes)
-    values = result.values.ravel() + scalars
-    return replace(result, values=values.reshape(axes.shape))
+    with settings.limit.enforced():
+        outcome = integral.measurement.converge(run, settings)
+        outcome.announce("the generating function")
+        result = result_of(outcome, unit, description, axes)
+        values = result.values.ravel() + scalars
+        return replace(result, values=values.reshape(axes.shape))
+    return unreached_result(settings.limit, description, axes)
 
 
 def _rate_unit(model: Model) -> float:

@@ -29,7 +29,13 @@ from tncorr.physics.filters import Filter, as_filter
 from tncorr.physics.insertions import Signal
 from tncorr.physics.model import Model, compiled
 from tncorr.results.axes import Axes, detector_axes, time_axes
-from tncorr.results.result import Result, empty_result, result_of, with_numpy_scalars
+from tncorr.results.result import (
+    Result,
+    empty_result,
+    result_of,
+    unreached_result,
+    with_numpy_scalars,
+)
 from tncorr.signals.legs import BYTES_PER_ENTRY
 from tncorr.signals.measurement import Settings
 from tncorr.signals.spectra.ingredients import (
@@ -67,6 +73,7 @@ def polyspectrum(
     rtol: float = 1e-4,
     atol: float = 1e-8,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """∫ dτ₁…dτₖ e^{iΣωτ} C(names[0] at 0, names[1] at τ₁, …), for a stationary state; complex.
 
@@ -84,13 +91,14 @@ def polyspectrum(
         rtol: Relative to the largest value.
         atol: Relative to the same size as in `cumulants`, per unit time.
         progress: As in `correlator`.
+        time_limit: Likewise.
 
     >>> import tncorr as tc
     >>> dot = tc.Model(1, dissipators=[tc.Sp(0)], detectors={"out": tc.PhotonCounter(tc.Sm(0))})
     >>> tc.polyspectrum(dot, tc.steady_state(dot), ["out"] * 3, 0, [0]).values.real.round(6)
     array([0.125])
     """
-    settings = Settings.checked(method, rtol, atol, progress)
+    settings = Settings.checked(method, rtol, atol, progress, time_limit)
     filter = as_filter(filter, "filter")
     grid = parse_frequencies(names, omegas)
     if len(omegas) > 1:
@@ -107,6 +115,7 @@ def polyspectrum(
         rtol=rtol,
         atol=atol,
         progress=progress,
+        time_limit=time_limit,
     )
     return replace(result, values=result.values + 0j)
 
@@ -142,10 +151,12 @@ def _higher_spectrum(
         error_scale = np.abs(growth_error_scale[:, -1] * factors).clip(1e-30)
         return Estimate(values, np.abs(values).max(), error_scale, engine.diagnostics)
 
-    outcome = measurement.converge(run, settings)
-    outcome.announce(f"the {quantity}")
-    unit = rate_unit * area ** len(legs) / j_units.prod()
-    return with_numpy_scalars(result_of(outcome, unit, description, grid.axes))
+    with settings.limit.enforced():
+        outcome = measurement.converge(run, settings)
+        outcome.announce(f"the {quantity}")
+        unit = rate_unit * area ** len(legs) / j_units.prod()
+        return with_numpy_scalars(result_of(outcome, unit, description, grid.axes))
+    return with_numpy_scalars(unreached_result(settings.limit, description, grid.axes, complex))
 
 
 def _natural_js(signals: Sequence[Signal], weights: Array, relaxation: float) -> Array:

@@ -65,6 +65,7 @@ class SteadyStates:
         self._progress = progress
         self.dissipative = bool(system.generator.dissipative.any())
         self.modes = ChainSlowModes(system)
+        self.swept_start: Relaxation | None = None
 
     @property
     def assumed(self) -> RunDiagnostics:
@@ -155,7 +156,7 @@ class SteadyStates:
     def _relaxations(self) -> tuple[Relaxation, Relaxation]:
         """One begins at the start, and one with all sites in their first or their last level."""
         system = self._system
-        from_start = self._warmed_up(system.density)
+        from_start = self.swept_start = self._warmed_up(system.density)
         from_start.settle(_TRIAL_ACCURACIES[0], self._max_bond)
 
         def merit(sites: list[Array]) -> tuple[bool, float]:
