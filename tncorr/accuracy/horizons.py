@@ -9,9 +9,11 @@ from tncorr.common.arrays import Array
 class Horizons:
     """The search for the longest of some ascending durations that a run can reach in time."""
 
-    def __init__(self, durations: Array, rate: float) -> None:
+    def __init__(self, durations: Array, rate: float, bonds_grow: bool) -> None:
         self._durations = durations
-        self._spans = durations - durations[0]
+        self._bonds_grow = bonds_grow
+        # A later leg starts an evolution of its own, whose bonds grow with the lag.
+        self._spans = durations - durations[0] if bonds_grow else durations
         self._reached = -1
         self._missed = len(durations)
         self._tried = 0
@@ -40,18 +42,18 @@ class Horizons:
         gap = self._spans[self._missed] - reached_span
         self._wanted_span = reached_span + constants.RETREAT_SHARE * gap
 
-    def reached(self, seconds: float, affordable: float, bonds_grow: bool) -> None:
+    def reached(self, seconds: float, affordable: float) -> None:
         """Plan a run that takes the `affordable` time, if that grows as a power of the span."""
         seconds = max(seconds, 1e-9)
         span = self._spans[self._tried]
         last_span = self._spans[max(self._reached, 0)]
         power = 1.0
-        if bonds_grow:
+        if self._bonds_grow:
             if last_span:
                 power = max(math.log(seconds / self._last_seconds, span / last_span), 1.0)
             power += constants.POWER_MARGIN
         growth = (max(affordable, 0) / seconds) ** (1 / power)
-        if bonds_grow:
+        if self._bonds_grow:
             growth = min(growth, constants.MOST_SPAN_GROWTH)
         self._wanted_span = span * growth
         self._reached = self._tried

@@ -196,8 +196,8 @@ class Reserve(Generic[E]):
         if self._early is None:
             return True
         durations = np.unique(self._early.durations)
-        horizons = Horizons(durations, self._engine(target).planner.rate)
-        bonds_grow = self._solver.controls.reference_first
+        rate = self._engine(target).planner.rate
+        horizons = Horizons(durations, rate, bonds_grow=self._solver.controls.reference_first)
         while (horizon := horizons.next()) is not None:
             if horizon == durations[-1] and not is_rough:
                 return True
@@ -209,7 +209,7 @@ class Reserve(Generic[E]):
                 deadline.check()
                 horizons.missed()
             else:
-                horizons.reached(available - left, constants.ATTEMPT_AIM * left, bonds_grow)
+                horizons.reached(available - left, constants.ATTEMPT_AIM * left)
         return horizons.has_reached_all
 
 

@@ -5,11 +5,17 @@ ends with the call that set it.
 """
 
 import math
+import threading
 import time
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from tncorr.common import checks
+
+T = TypeVar("T")
 
 clock = time.time
 """Unlike a monotonic clock, this one means the same to the workers of an executor."""
@@ -30,6 +36,7 @@ class _Deadline(NamedTuple):
     overtime: float = 0.0
 
 
+_SILENT_ALARM = np.zeros(1, dtype=bool)
 _NEVER = _Deadline()
 _current = ContextVar("deadline", default=_NEVER)
 
@@ -98,6 +105,25 @@ def check() -> None:
     """Raise `OutOfTime` if the deadline has passed."""
     if seconds_left() < 0:
         raise OutOfTime
+
+
+def with_alarm(kernel: Callable[..., T], may_be_slow: bool, *arguments: Any) -> T:
+    """Call compiled code, which cannot reach a checkpoint.
+
+    Its last argument is a flag that it must watch. A timer sets that at the deadline.
+    """
+    if not may_be_slow or (seconds := seconds_left()) > threading.TIMEOUT_MAX:
+        return kernel(*arguments, _SILENT_ALARM)
+    alarm = _SILENT_ALARM.copy()
+    timer = threading.Timer(seconds, alarm.fill, [True])
+    timer.start()
+    try:
+        result = kernel(*arguments, alarm)
+    finally:
+        timer.cancel()
+    if alarm[0]:
+        raise OutOfTime
+    return result
 
 
 def share(fraction: float) -> TimedBlock:

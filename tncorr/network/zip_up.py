@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.network.contractions import transfer
 from tncorr.network.contractions.tensors import capped_exp
 from tncorr.network.mps import Mps, Truncation
@@ -58,6 +59,7 @@ def _zip_up(cores: Sequence[Any], vector: Mps, truncation: Truncation) -> None:
     last = len(cores) - 1
     environment = np.ones((1, 1, 1))
     for index in range(last):
+        checkpoint()
         left = len(environment)
         _, size, right = tensors[index].shape
         opened = transfer.open_step(environment, cores[index], tensors[index])

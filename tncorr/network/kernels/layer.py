@@ -39,6 +39,7 @@ def apply_layer(
     gates: Array,
     cutoffs: Array,
     max_bond: int,
+    alarm: Array,
 ) -> tuple[list[Array], float, float, int, bool]:
     """Apply adjacent gates of `width` sites from the site `first` on.
 
@@ -48,7 +49,8 @@ def apply_layer(
 
     Returns the tensors of a unit vector with its centre on the last site, each with its axes
     reversed as the next layer needs them; the logarithm of the norm; the relative weight dropped;
-    the largest bond kept; and whether `max_bond` was too small.
+    the largest bond kept; and whether `max_bond` was too small. All that is void if another
+    thread has set `alarm[0]`, which ends the sweep.
     """
     tensors = []
     log_norm = 0.0
@@ -58,7 +60,7 @@ def apply_layer(
     rest = np.ones((1, 1))
     offset = 0
     site = 0
-    while site < len(shapes):
+    while site < len(shapes) and not alarm[0]:
         has_gate = first <= site < first + width * len(gates)
         stop = site + width if has_gate else site + 1
         block, offset = _merged(rest, entries, offset, shapes[site:stop])

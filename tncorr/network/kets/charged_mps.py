@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.network.contractions import transfer
 from tncorr.network.kets import blocks
 from tncorr.network.kets.blocks import ChargedMatrix
@@ -74,6 +75,7 @@ class ChargedMps:
         discarded = self.discarded
         capped = self.capped
         for site, gate in gates:
+            checkpoint()
             left, first_size, middle = tensors[site].shape
             _, second_size, right = tensors[site + 1].shape
             rows = _row_charges(charges[site], self.site_charges[site])

@@ -7,6 +7,7 @@ Khoromskij, Oseledets and Savostyanov, arXiv:1306.2269).
 from collections.abc import Mapping
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
 
@@ -29,6 +30,7 @@ def carry(
     block = oriented(vector.tensors[vector.centre])
     sizes = [block.shape[1] // levels]
     for index in range(vector.centre, goal + direction, direction):
+        checkpoint()
         span = gate_met_at.get(index)
         sites_needed = 1 if span is None else len(span)
         while len(sizes) < sites_needed:

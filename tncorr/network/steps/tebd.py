@@ -8,10 +8,12 @@ is Vidal's (quant-ph/0310089), on density matrices as in Zwolak and Vidal (cond-
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from tncorr.common import deadline
 from tncorr.common.arrays import Array
 from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
@@ -22,6 +24,8 @@ from tncorr.network.steps.gates import Exponentials
 from tncorr.network.steps.interaction_picture import InteractionGates
 from tncorr.network.steps.schemes import Scheme
 
+_SLOW_BOND = 16
+"""From this bond on, a single layer may take so long that a time limit must interrupt it."""
 _EDGE_SIZE = 50
 """The window's edge is trimmed with the graded cutoff of a matrix of this size. Its tensor is
 small, but the overhead of one more site costs as much as splitting such a matrix."""
@@ -150,7 +154,8 @@ def _apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: T
 
     matrices, gate_table = _packed_layer(layer, mirrored, vector.largest_bond)
     cutoffs = vector.relative(truncation.cutoff) * truncation.cutoff_factors
-    transposed, log_norm, dropped, largest_bond, capped = apply_layer(
+    sweep = partial(deadline.with_alarm, apply_layer, vector.largest_bond >= _SLOW_BOND)
+    transposed, log_norm, dropped, largest_bond, capped = sweep(
         np.concatenate(tensors, axis=None),
         np.array([tensor.shape for tensor in tensors]),
         first,

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.physics.sectors.basis import WORD_BITS, packing_of, positions
 from tncorr.physics.terms import Block, Matrix, Terms
 
@@ -157,6 +158,7 @@ class Moves:
     def in_batches(self, codes: Array) -> Iterator[tuple[slice, Transitions]]:
         """Yield some of the codes at a time, with the transitions whose sources index them."""
         for start in range(0, max(len(codes), 1), self.batch):
+            checkpoint()
             part = slice(start, min(start + self.batch, len(codes)))
             yield part, self.transitions(codes[part])
 

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.physics.functions import Drives
 from tncorr.physics.sectors.basis import positions, sorted_distinct
 from tncorr.physics.sectors.moves import Moves, most_moves
@@ -99,6 +100,7 @@ def new_codes(batches: Iterable[Array], basis: Array, most: int) -> Array | None
     found = [basis[:0]]
     count = 0
     for batch in batches:
+        checkpoint()
         codes = sorted_distinct(batch)
         found.append(codes[positions(basis, codes) < 0])
         count += len(found[-1])
