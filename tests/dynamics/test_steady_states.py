@@ -156,7 +156,7 @@ def test_a_flat_profile_that_the_ends_impose_is_not_stretched(monkeypatch):
         tc.steady_state(model, rtol=1e-3)
 
 
-def bulk_only(recipe, rtol, progress, what):
+def bulk_only(recipe, rtol, progress, what, limit):
     if (state := bulk.from_short_chain(recipe, rtol, progress)) is None:
         raise LookupError
     return state

@@ -74,6 +74,8 @@ ATTEMPT_SHARE = 0.8
 FIRST_SPAN_SHARE = 1 / 16
 FIRST_SCALED_SPAN = 8.0
 """The first covers this part of the times, and at most so many times the inverse of the rate."""
+SHORT_SOLVER_REACH = 8.0
+"""A solver that is made for the early times also serves those that are so many times later."""
 POWER_MARGIN = 1.0
 """While bonds grow, the cost should rise by a power of the span that is this much higher than the
 last one."""
@@ -81,5 +83,7 @@ MOST_SPAN_GROWTH = 3.0
 """The span then also grows by at most this factor at once."""
 LEAST_SPAN_GROWTH = 1.1
 """A smaller gain is not worth a run."""
+FIRST_SPAN_GROWTH = 1.5
+"""The second run goes at least so much further than the first."""
 RETREAT_SHARE = 0.3
 """After a run that was stopped, the next goes this part of the way that it would have added."""

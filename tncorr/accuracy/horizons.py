@@ -55,6 +55,9 @@ class Horizons:
         growth = (max(affordable, 0) / seconds) ** (1 / power)
         if self._bonds_grow:
             growth = min(growth, constants.MOST_SPAN_GROWTH)
+        if self._reached < 0:
+            # The first run has also prepared what the later ones share.
+            growth = max(growth, constants.FIRST_SPAN_GROWTH)
         self._wanted_span = span * growth
         self._reached = self._tried
         self._last_seconds = seconds

@@ -24,7 +24,16 @@ from tncorr.common import deadline
 from tncorr.common.arrays import Array, largest
 from tncorr.common.deadline import OutOfTime, TimeLimit
 from tncorr.engines import errors
-from tncorr.engines.protocol import REFERENCE_LOOSENESS, AnyEngine, Solver, Target
+from tncorr.engines.choice import make_solver
+from tncorr.engines.methods import Method
+from tncorr.engines.protocol import (
+    REFERENCE_LOOSENESS,
+    AnyEngine,
+    Controls,
+    Problem,
+    Solver,
+    Target,
+)
 
 Converted = TypeVar("Converted", bound=Estimate)
 
@@ -58,6 +67,7 @@ class _KeptRun(NamedTuple, Generic[E]):
     """This is each entry's error, as far as the run alone tells."""
     horizon: float
     """It covers the durations up to this one, which is infinite for a whole run."""
+    controls: Controls
 
     @property
     def error(self) -> Array:
@@ -65,31 +75,40 @@ class _KeptRun(NamedTuple, Generic[E]):
 
 
 class Reserve(Generic[E]):
-    """This stands in for `compute` in error control, and under a limit keeps what that returns."""
+    """This stands in for `compute` in error control, and under a limit keeps what that returns.
+
+    Attributes:
+        solver: The solver of the whole problem.
+    """
 
     def __init__(
         self,
-        solver: Solver[AnyEngine],
+        problem: Problem,
+        method: Method | None,
         compute: Callable[[AnyEngine], E],
         tolerance: Tolerance,
         limit: TimeLimit,
         early: EarlyTimes[E] | None = None,
     ) -> None:
         self.compute = compute
-        self._solver = solver
+        self.solver = make_solver(problem, method, tolerance.first_accuracy)
+        self._problem = problem
+        self._method = method
         self._tolerance = tolerance
         self._limit = limit
         self._early = early if early is not None and np.ptp(early.durations) > 0 else None
         self._runs: list[_KeptRun[E]] = []
+        self._short_solvers: dict[float, Solver[AnyEngine]] = {}
+        """These serve the durations up to their keys."""
 
     def __call__(self, engine: AnyEngine) -> E:
-        return self._run(engine, math.inf) if self._limit.is_set else self.compute(engine)
+        return self._run(self.solver, engine) if self._limit.is_set else self.compute(engine)
 
     def refined(self) -> Outcome[E]:
         """Run error control, for an input without an error. Fall back on the reserve."""
         try:
             self.fill()
-            return refine(self._solver, self, self._tolerance)
+            return refine(self.solver, self, self._tolerance)
         except OutOfTime as stop:
             return self.outcome(stop, inherited=0.0)
 
@@ -106,9 +125,10 @@ class Reserve(Generic[E]):
 
     def outcome(self, stop: OutOfTime, inherited: float) -> Outcome[E]:
         """Return the best of each entry, for an input with this error. With none, raise `stop`."""
-        if not self._runs:
+        runs = [run for run in self._runs if self._has_an_error(run)]
+        if not runs:
             raise stop
-        best, *others = sorted(self._runs, key=lambda run: (-run.horizon, largest(run.error)))
+        best, *others = sorted(runs, key=lambda run: (-run.horizon, largest(run.error)))
         with deadline.suspended():
             factor = max([1.0, *(_disagreement(best, other) for other in others)])
         for other in others:
@@ -116,7 +136,7 @@ class Reserve(Generic[E]):
                 best = _improved(best, other)
 
         estimate = best.estimate
-        controls = self._solver.controls
+        controls = best.controls
         terms = {name: factor * term for name, term in best.terms.items()}
         terms["state"] += (math.nan if controls.single_run else inherited) * estimate.error_scale
         figures = {
@@ -133,10 +153,19 @@ class Reserve(Generic[E]):
         allowed = self._tolerance.allowed(estimate.signal)
         return Outcome(estimate, terms, allowed, False, figures, self._limit.advice(consequence))
 
-    def _run(self, engine: AnyEngine, horizon: float) -> E:
+    @property
+    def _needs_both_runs(self) -> bool:
+        """Whether the user has fixed the step, whose error only a comparison shows."""
+        return self.solver.controls.fixed_step and not self.solver.controls.single_run
+
+    def _has_an_error(self, run: _KeptRun[E]) -> bool:
+        alike = (other for other in self._runs if other.horizon == run.horizon)
+        steps = {other.estimate.diagnostics.step for other in alike}
+        return not self._needs_both_runs or len(steps) > 1 or not any(steps)
+
+    def _run(self, solver: Solver[AnyEngine], engine: AnyEngine, horizon: float = math.inf) -> E:
         deadline.check()
-        if self._early is None or horizon >= self._early.durations.max():
-            horizon = math.inf
+        if self._early is None or horizon == math.inf:
             estimate = self.compute(engine)
         else:
             estimate = self._early.estimate(engine, horizon)
@@ -144,19 +173,15 @@ class Reserve(Generic[E]):
         target = Target(engine.accuracy / REFERENCE_LOOSENESS)
         terms = estimate.entry_errors(rules.unchecked_error(estimate.diagnostics, target))
         terms = {name: term / errors.DIFFERENCE_SHARE for name, term in terms.items()}
-        self._runs.append(_KeptRun(estimate, terms, horizon))
+        self._runs.append(_KeptRun(estimate, terms, horizon, solver.controls))
         return estimate
-
-    def _engine(self, target: Target) -> AnyEngine:
-        controls = self._solver.controls
-        return self._solver.engine(target, controls.reference_first and not controls.single_run)
 
     def _has_rough_runs(self) -> bool:
         """Tell whether a run gets cheaper if it is asked for less."""
-        if not self._solver.controls.adaptive:
+        if not self.solver.controls.adaptive:
             return False
         loosest = constants.LOOSEST_ACCURACY
-        return self._engine(Target(loosest)).accuracy >= loosest
+        return _first_engine(self.solver, Target(loosest)).accuracy >= loosest
 
     def _make_rough_runs(self) -> None:
         """Make ever tighter runs, each of as many times as it can reach."""
@@ -164,17 +189,18 @@ class Reserve(Generic[E]):
         is_whole = True
         while True:
             available = deadline.seconds_left()
+            accuracy = target.accuracy / constants.ROUGH_RUN_RATIO
             is_whole = is_whole and self._tries_whole(target)
+            is_last = accuracy < self._tolerance.first_accuracy / 2
             if not is_whole:
-                with deadline.share(constants.EARLY_TIMES_SHARE):
+                with deadline.share(1.0 if is_last else constants.EARLY_TIMES_SHARE):
                     is_whole = self._follow(target, is_rough=True)
 
-            accuracy = target.accuracy / constants.ROUGH_RUN_RATIO
             if deadline.seconds_left() > (1 - constants.QUICK_SHARE) * available:
                 accuracy /= constants.ROUGH_RUN_RATIO
             # Near its own target, error control goes on from a whole run.
-            lowest = self._tolerance.first_accuracy * (REFERENCE_LOOSENESS if is_whole else 0.5)
-            if accuracy < lowest or not self._runs:
+            is_near = is_whole and accuracy < REFERENCE_LOOSENESS * self._tolerance.first_accuracy
+            if is_last or is_near or not self._runs:
                 return
             weighting_fails = rules.weighting_fails(self._runs[-1].estimate.diagnostics, 0.0)
             target = Target(accuracy, weighted=target.weighted and not weighting_fails)
@@ -182,10 +208,10 @@ class Reserve(Generic[E]):
     def _tries_whole(self, target: Target) -> bool:
         """Tell whether a whole run has ended while there was still time for the early times."""
         if self._early is None:
-            self(self._engine(target))
+            self(_first_engine(self.solver, target))
             return True
         with deadline.share(constants.WHOLE_RUN_SHARE) as attempt:
-            self(self._engine(target))
+            self(_first_engine(self.solver, target))
         return not attempt.was_stopped
 
     def _follow(self, target: Target, is_rough: bool) -> bool:
@@ -196,14 +222,14 @@ class Reserve(Generic[E]):
         if self._early is None:
             return True
         durations = np.unique(self._early.durations)
-        rate = self._engine(target).planner.rate
-        horizons = Horizons(durations, rate, bonds_grow=self._solver.controls.reference_first)
+        rate = _first_engine(self.solver, target).planner.rate
+        horizons = Horizons(durations, rate, bonds_grow=self.solver.controls.reference_first)
         while (horizon := horizons.next()) is not None:
             if horizon == durations[-1] and not is_rough:
                 return True
             available = deadline.seconds_left()
             with deadline.share(constants.ATTEMPT_SHARE) as attempt:
-                self._run(self._engine(target), horizon)
+                self._run_up_to(horizon, float(durations[-1]), target)
             left = deadline.seconds_left()
             if attempt.was_stopped:
                 deadline.check()
@@ -211,6 +237,35 @@ class Reserve(Generic[E]):
             else:
                 horizons.reached(available - left, constants.ATTEMPT_AIM * left)
         return horizons.has_reached_all
+
+    def _run_up_to(self, horizon: float, longest: float, target: Target) -> None:
+        solver = self._solver_up_to(horizon, longest)
+        if horizon == longest:
+            horizon = math.inf
+        self._run(solver, _first_engine(solver, target), horizon)
+        if self._needs_both_runs:
+            self._run(solver, solver.engine(target), horizon)
+
+    def _solver_up_to(self, horizon: float, longest: float) -> Solver[AnyEngine]:
+        """Return a solver for the early times. That of a chain prepares for all of its duration."""
+        for served, solver in self._short_solvers.items():
+            if horizon <= served:
+                return solver
+        served = constants.SHORT_SOLVER_REACH * horizon
+        if 2 * served > longest or not self.solver.controls.reference_first:
+            return self.solver
+        # Filters may take the problem's duration beyond the longest of its times.
+        duration = served + max(self._problem.duration - longest, 0.0)
+        problem = self._problem._replace(duration=duration)
+        solver = make_solver(problem, self._method, self._tolerance.first_accuracy)
+        self._short_solvers[served] = solver
+        return solver
+
+
+def _first_engine(solver: Solver[AnyEngine], target: Target) -> AnyEngine:
+    """Begin the run that error control would make first."""
+    controls = solver.controls
+    return solver.engine(target, controls.reference_first and not controls.single_run)
 
 
 def _disagreement(best: _KeptRun[E], other: _KeptRun[E]) -> float:
@@ -229,4 +284,4 @@ def _improved(best: _KeptRun[E], early: _KeptRun[E]) -> _KeptRun[E]:
     estimate = best.estimate.with_entries_of(early.estimate, is_better)
     estimate = replace(estimate, diagnostics=estimate.diagnostics | early.estimate.diagnostics)
     terms = {name: np.where(is_better, early.terms[name], own) for name, own in best.terms.items()}
-    return _KeptRun(estimate, terms, best.horizon)
+    return best._replace(estimate=estimate, terms=terms)

@@ -3,11 +3,10 @@
 import logging
 import time
 from collections import defaultdict
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from tncorr.common import checks
 from tncorr.common.background import checkpoint, inside_sweep
-from tncorr.common.forecast import Pace, in_words
 from tncorr.common.forks import fork_safe_lock
 
 _DELAY_SECONDS = 2.0
@@ -15,6 +14,12 @@ _REFRESH_SECONDS = 0.1
 _FIRST_FORECAST_SECONDS = 5.0
 _LONG_SECONDS = 60.0
 """Work that should take longer than this in all is logged, each time that its age has doubled."""
+_SHORTEST_SECONDS = 1.0
+"""A pace is measured over at least this time."""
+_RECENT_SHARE = 0.2
+"""Bonds grow and steps slow down, so only about this last part of the time shows the pace."""
+_RESTART_SHARE = 0.5
+"""Work that falls back below this part of what it had reached has begun again."""
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
 
 _drawing = fork_safe_lock()
@@ -34,7 +39,7 @@ class Progress:
         self._show = None if show is None else checks.flag(show, "progress")
         self._started = time.monotonic()
         self._next_forecast = _FIRST_FORECAST_SECONDS
-        self._paces: dict[str, Pace] = defaultdict(Pace)
+        self._paces: dict[str, _Pace] = defaultdict(_Pace)
         self._next_drawing = self._started
         if show is None:
             self._next_drawing += _DELAY_SECONDS
@@ -59,7 +64,7 @@ class Progress:
             place = f"{label}: {reached:.3g} of {total:.3g}"
             self._log_if_due(now - self._started, left, _joined(place, remark))
             return
-        forecast = "" if left is None else f"{in_words(left)} left"
+        forecast = "" if left is None else f"{_in_words(left)} left"
         with _drawing:
             self._bar.total = total
             self._bar.n = min(max(reached, 0), total)
@@ -72,10 +77,10 @@ class Progress:
         self._next_forecast = 2 * age
         forecast = ""
         if left is not None:
-            forecast = f" At this pace that takes {in_words(left)} more, and other runs may follow."
+            forecast = f" At this pace that takes {_in_words(left)} more. Other runs may follow."
         logging.getLogger("tncorr").warning(
             "tncorr has worked for %s (%s).%s With time_limit=seconds a call returns what it has.",
-            in_words(age),
+            _in_words(age),
             place,
             forecast,
         )
@@ -97,6 +102,45 @@ class Progress:
         if self._bar is not None:
             with _drawing:
                 self._bar.close()
+
+
+class _Reading(NamedTuple):
+    seconds: float
+    reached: float
+
+
+class _Pace:
+    """This follows the pace of one kind of work, which goes from 0 to its total again and again."""
+
+    def __init__(self) -> None:
+        self._total = 0.0
+        self._first = self._older = self._newer = self._last = _Reading(0.0, 0.0)
+
+    def seconds_left(self, now: float, reached: float, total: float) -> float | None:
+        """Take a reading, and return the time to the end, or None if the pace is not yet known."""
+        reading = _Reading(now, reached)
+        if total != self._total or reached < _RESTART_SHARE * self._last.reached:
+            self._total = total
+            self._first = self._older = self._newer = reading
+        self._last = reading
+        interval = max(_SHORTEST_SECONDS, _RECENT_SHARE * (now - self._first.seconds))
+        if now - self._newer.seconds >= interval and reached > self._newer.reached:
+            self._older = self._newer
+            self._newer = reading
+        seconds = now - self._older.seconds
+        gained = reached - self._older.reached
+        if seconds < _SHORTEST_SECONDS or gained <= 0:
+            return None
+        return max(total - reached, 0) * seconds / gained
+
+
+def _in_words(seconds: float) -> str:
+    """Write a duration in the unit that suits it."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.0f} h"
 
 
 def _joined(*parts: str) -> str:

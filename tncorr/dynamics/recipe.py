@@ -14,7 +14,6 @@ from tncorr.common.arrays import Array
 from tncorr.common.blas import one_blas_thread
 from tncorr.common.deadline import NO_LIMIT, TimeLimit
 from tncorr.common.progress import Progress
-from tncorr.engines.choice import make_solver
 from tncorr.engines.diagnostics import WORST_ERROR
 from tncorr.engines.errors import NEAR_SITES, VISIBLE_SHARE
 from tncorr.engines.methods import Method
@@ -143,8 +142,7 @@ class Recipe:
                 workload=self.workload,
                 excursions=Excursions(),
             )
-            solver = make_solver(problem, self.method, tolerance.first_accuracy)
-            return Reserve(solver, self.run, tolerance, limit, self.early).refined()
+            return Reserve(problem, self.method, self.run, tolerance, limit, self.early).refined()
 
     def _perturbed(self, outcome: Outcome[StateEstimate]) -> Representation | None:
         """Return a state that errs in the same way but by more, if there is one."""

@@ -144,17 +144,19 @@ class Measurement:
         time limit ends that, the outcome is the best there is. Without any, `OutOfTime` is raised.
         """
         state = self._state
+        tolerance = settings.tolerance
         with settings.progress, one_blas_thread():
-            solver = self._solver(state, settings)
-            start = _StartingPoint(state, solver, state.error, self._drift(solver, settings))
-            reserve = Reserve(solver, compute, settings.tolerance, settings.limit, early)
+            problem = self._problem(state, settings)
+            reserve = Reserve(problem, settings.method, compute, tolerance, settings.limit, early)
+            drift = self._drift(reserve.solver, settings)
+            start = _StartingPoint(state, reserve.solver, state.error, drift)
             try:
                 reserve.fill()
                 start, outcome = self._refined(start, reserve, settings)
             except OutOfTime as stop:
                 outcome = reserve.outcome(stop, inherited=start.error + start.drift)
             self._check_boson_cut(start.solver)
-        return _final_outcome(outcome, start, settings.tolerance)
+        return _final_outcome(outcome, start, tolerance)
 
     def _refined(
         self, given: _StartingPoint, reserve: Reserve[E], settings: Settings

@@ -10,7 +10,6 @@ from tncorr.accuracy.tolerance import Estimate
 from tncorr.common import checks
 from tncorr.common.blas import one_blas_thread
 from tncorr.dynamics.stationarity import fastest_rate, relaxation_time, require_static
-from tncorr.engines.choice import make_solver
 from tncorr.engines.methods import Method
 from tncorr.engines.protocol import Problem, StationaryEngine, V
 from tncorr.physics.model import Model, compiled
@@ -78,9 +77,8 @@ def relaxation_rates(
     tolerance = settings.tolerance
     with settings.limit.enforced():
         with settings.progress, one_blas_thread():
-            solver = make_solver(problem, settings.method, tolerance.first_accuracy)
             run = partial(_estimate, count, unit)
-            outcome = Reserve(solver, run, tolerance, settings.limit).refined()
+            outcome = Reserve(problem, settings.method, run, tolerance, settings.limit).refined()
         outcome.announce("the relaxation rate")
         is_inexact = outcome.error.max() > tolerance.rtol * outcome.estimate.signal
         if outcome.converged and is_inexact:
