@@ -205,4 +205,4 @@ def matrix_elements(bra: ChargedMps, operators: Sequence[Mpo], ket: ChargedMps) 
         for site, core in enumerate(operator.cores, operator.first):
             environment = transfer.step(environment, tops[site], core, bottoms[site])
         values.append(np.sum(environment * rights[operator.stop]))
-    return np.array(values, dtype=complex) * complex(bra.norm * ket.norm)
+    return np.asarray(np.multiply(values, bra.norm * ket.norm), dtype=complex)

@@ -17,6 +17,7 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array, distinct, group_rows, members
+from tncorr.common.background import checkpoint
 from tncorr.engines.protocol import Engine, Insertion, Planner, V
 from tncorr.signals.correlators.evolution_tree import (
     BACKWARD,
@@ -139,6 +140,7 @@ class _HalfTraces(Generic[V]):
         self, start: Stop[V], label: int, block: _TableBlock, leg: int, is_identity: bool
     ) -> None:
         """Add the branch that inserts `label` at `start` and goes on to `leg`, and all beyond."""
+        checkpoint()
         insertion = self._insertions[label]
         is_identity = is_identity and insertion is None
         evolve = unchanged if is_identity else propagation(self._engine, start.time, insertion)

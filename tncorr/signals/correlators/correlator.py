@@ -92,13 +92,13 @@ def correlator(
 
     if not _needs_ancillas(request, model):
         measurement.workload = request.workload
-    expansion = Expansion(request, measurement.signals)
-    early = early_rows(request, measurement.signals)
     with settings.limit.enforced():
+        expansion = Expansion(request, measurement.signals)
         if normalized:
             outcome = quotients(measurement, parsed, expansion, settings)
             scales = np.ones(1)
         else:
+            early = early_rows(request, measurement.signals)
             outcome = measurement.converge(expansion.evaluate, settings, early)
             scales = expansion.scales
         outcome.announce("the correlator")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array, distinct, group_rows
+from tncorr.common.background import checkpoint
 from tncorr.engines.protocol import Insertion, Planner
 
 _CANDIDATE_TIMES = 16
@@ -106,6 +107,7 @@ def _level_costs(planner: Planner, labels: Array, times: Array, backward: bool) 
     # Rows with the same times so far share a branch, for which one of them stands.
     branch_rows, branch_of_row = group_rows([times[:, 0]], len(times))
     for leg in range(1, times.shape[1]):
+        checkpoint()
         stop_rows, stop_of_row = group_rows([branch_of_row, times[:, leg]], len(times))
         stop_counts = np.bincount(branch_of_row[stop_rows])
         last_stop_rows = stop_rows[np.cumsum(stop_counts) - 1]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array, group_rows, members
+from tncorr.common.background import checkpoint
 from tncorr.engines.diagnostics import RunDiagnostics, Values
 from tncorr.engines.protocol import Engine, Insertion, V
 from tncorr.numerics.polynomials import to_chebyshev
@@ -164,6 +165,7 @@ def _interpolated(
 
     This treats the gap of one leg, and leaves those of the earlier legs to a recursive call.
     """
+    checkpoint()
     if leg < 0:
         return evaluate(gaps), RunDiagnostics()
     outputs_per_node = engine.planner.outputs_per_node

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.numerics.piecewise import Piecewise
 from tncorr.numerics.polynomials import gauss_rule
 
@@ -53,6 +54,7 @@ class TestFunction:
     def __init__(
         self, shapes: Sequence[Piecewise], times: Sequence[float], stationary: bool, tail: float
     ) -> None:
+        checkpoint()
         self.shapes = tuple(shapes)
         self.end = min(times)
         self.decay = sum(shape.decay for shape in shapes)

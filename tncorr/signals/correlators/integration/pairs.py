@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.engines.diagnostics import RunDiagnostics, Values
 from tncorr.engines.protocol import Engine, Insertion, V
 from tncorr.signals.correlators.integration.quadrature import pair_moments, single_moments
@@ -77,6 +78,7 @@ def filtered_pairs(
         table = ChebyshevTable(engine, insertions, batch.labels, ranges, centred)
         diagnostics |= table.diagnostics
         for index, pair in enumerate(batch.pairs):
+            checkpoint()
             (times, lags), series = table.part(index)
             moments = pair_moments(pair.first, pair.second, times, lags, engine.accuracy)
             values[pair.row] += np.tensordot(moments, series, axes=4)[pair.columns]
