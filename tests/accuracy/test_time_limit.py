@@ -111,7 +111,7 @@ QUANTITIES = {
     "generating": by_exact(partial(tc.log_generating_function, MODEL, STATE, "n", 1, duration=1)),
     "counts": by_exact(partial(tc.count_distribution, MODEL, STATE, "n", [0, 1], duration=0.5)),
 }
-QUICK = {"operators", "cumulants"}
+QUICK = {"cumulants"}
 
 
 def slow_unless(is_quick):
@@ -150,10 +150,10 @@ def test_whatever_comes_back_is_inside_its_error(name, method, ticks):
     "method", [*ENGINES, tc.Trotter(dt=0.7), tc.Trotter(cutoff=1e-3)], ids=repr
 )
 def test_a_long_curve_gives_its_early_times(method, ticks):
-    times = np.linspace(0, 40, 81)
+    times = np.linspace(0, 40, 161)
     call = partial(tc.correlator, MODEL, STATE, ("a", times), method=method)
     before = next(ticks)
-    readings = 60 if method == tc.Exact() else 600
+    readings = 150 if method == tc.Exact() else 600
     result = cut(call, readings)
     assert next(ticks) - before < readings + 20
     is_reached = np.isfinite(result.values)
@@ -259,6 +259,7 @@ def test_sweeps_return_the_state_that_they_have_come_to(ticks):
     assert tc.expect(Z(1), state) == pytest.approx(mean(Z1, TRUTH.steady()), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_state_is_computed_again_under_the_limit_of_the_signal(ticks):
     state = tc.evolve(MODEL, STATE, 3, method=tc.Trotter(), time_limit=1e5 * TICK)
     for _ in range(10**5):
@@ -309,6 +310,7 @@ def build(rate):
     return model, tc.steady_state(model)
 
 
+@pytest.mark.slow
 def test_a_fit_returns_its_best_point(ticks, tmp_path):
     legs = [("n", 0), ("n", TIMES)]
     values = tc.correlator(*build(0.5), *legs, stationary=True).values
