@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,22 +10,24 @@ from tncorr.common.progress import Progress
 from tncorr.engines.methods import Trotter
 from tncorr.engines.planning import growth_with_digits
 from tncorr.engines.protocol import Controls, Problem, Target
-from tncorr.engines.reordering import Reordering
 from tncorr.engines.trotter import constants
 from tncorr.engines.trotter.engine import SharedByRuns, TrotterEngine
+from tncorr.engines.trotter.fermions import reordering_for
 from tncorr.engines.trotter.settings import rough_settings, run_settings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
+from tncorr.engines.trotter.stepping.growth import observable_outlasts_state
 from tncorr.engines.trotter.stepping.stiffness import StiffSteps
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation
 from tncorr.engines.trotter.vector import Vector
 from tncorr.network.steps import schemes
+from tncorr.network.steps.sweep import split_seconds
 from tncorr.states.representations import Pure, Purified
 
 
 class TrotterSolver:
     def __init__(self, problem: Problem, method: Trotter) -> None:
-        reordering = Reordering(problem)
+        reordering = reordering_for(problem)
         self._watched = problem.watched
         self._problem = reordering.problem(problem)
         self._method = method
@@ -34,6 +37,7 @@ class TrotterSolver:
             reordering,
             SteadyStates(self._system, method.max_bond, problem.progress),
             Polarisation(self._system, self._rough_evolution),
+            cache(partial(observable_outlasts_state, self._system)),
         )
         self.controls = Controls(
             "Trotter",
@@ -76,7 +80,7 @@ class TrotterSolver:
         late = engine.planner.distinct_evolutions(self._watched, system.duration)
         evolutions = min(late, workload.late) + workload.early - 1 if self._watched else 1
         steps = system.rate * system.duration / schemes.LONGEST_SCALED_STEP + workload.times / 2
-        yield evolutions * steps * constants.LAYERS_PER_STEP * _split_seconds(0)
+        yield evolutions * steps * constants.LAYERS_PER_STEP * split_seconds(0.0)
 
         times = np.linspace(0, system.duration, min(math.ceil(steps), constants.TRIAL_TIMES) + 1)
         if self._watched:
@@ -96,7 +100,7 @@ class TrotterSolver:
         system = self._system
         sizes = [bond_factor * len(tensor) * tensor.shape[1] for tensor in vector.mps.tensors]
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
-        return range_factor * constants.LAYERS_PER_STEP * sum(map(_split_seconds, sizes))
+        return range_factor * constants.LAYERS_PER_STEP * sum(map(split_seconds, sizes))
 
     def _reading_seconds(self, observable: Vector) -> float:
         """Estimate the time of one overlap with a ket, which is negligible for a product."""
@@ -123,11 +127,6 @@ class TrotterSolver:
         seconds_per_split = 8e-5 + seconds_per_operation * (size * bond) ** 3
         range_factor = (system.row.width - 1) ** 2 if system.only_gates else 10
         return float(splits * seconds_per_split * range_factor)
-
-
-def _split_seconds(size: float) -> float:
-    """Estimate the time to split a matrix of this size. It is fitted on spin chains."""
-    return 3e-5 + 1e-10 * size**3
 
 
 def _advice(method: Trotter) -> str:
