@@ -185,7 +185,7 @@ def test_a_generous_limit_changes_no_value_and_costs_little(ticks, monkeypatch):
 
 @pytest.mark.slow
 def test_a_run_on_the_second_core_stops_too(ticks, monkeypatch):
-    monkeypatch.setattr(background, "has_spare_core", lambda: True)
+    monkeypatch.setattr(background, "usable_cores", lambda: 2)
     call = partial(tc.cumulants, MODEL, STATE, "n", 2, duration=5, method=tc.Trotter(), rtol=0.01)
     readings = with_generous_limit(call, ticks)[1]
     before = next(ticks)
