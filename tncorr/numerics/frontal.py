@@ -16,6 +16,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 
 _LARGEST_UNCUT = 96
 """Cutting a smaller part costs more in calls than it saves in arithmetic."""
@@ -136,6 +137,7 @@ class FrontalFactors:
         remainders: list[Array] = []
         with np.errstate(all="ignore"):
             for front in dissection.fronts:
+                checkpoint()
                 dense = self._assembled(front, shift, remainders)
                 remainders.append(self._eliminate(dense, len(dense) - len(front.boundary)))
 

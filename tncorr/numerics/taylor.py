@@ -16,6 +16,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from tncorr.common.arrays import EPSILON, Array, frozen
+from tncorr.common.background import checkpoint
 from tncorr.numerics.krylov import norm
 from tncorr.numerics.polynomials import chebyshev_basis
 
@@ -69,6 +70,7 @@ def taylor_terms(
     descending = coefficients[:, :, ::-1].copy()
     coefficients_at_end = coefficients.sum(axis=2, keepdims=True)
     for power in range(1, MOST_TERMS):
+        checkpoint()
         used = min(power, coefficients.shape[2])
         convolution = descending[:, :, -used:] @ terms[:, power - used : power]
         np.divide(apply(convolution), power, out=terms[:, power])
@@ -109,6 +111,7 @@ class VectorSeries:
 
     def __call__(self, coefficients: Array, first: Array, tolerance: float) -> Array | None:
         """Return the yₙ in rows, or None if the step is too long. The tolerance is relative."""
+        checkpoint()
         scale = np.abs(first).max()
         if not scale:
             return first[None]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import RunDiagnostics, expecting
 from tncorr.engines.exact.exponential import exponential_action
@@ -73,6 +74,7 @@ class StaticEvolution:
         if generator.backward:
             matrix = matrix.T
         for step in steps:
+            checkpoint()
             key = _key(step)
             if step and key not in known:
                 if len(known) * matrix.nbytes > _CACHE_BYTES:

@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from tncorr.common.arrays import Array
+from tncorr.common.background import checkpoint
 from tncorr.engines.protocol import Insertion
 from tncorr.engines.trotter.ket_sums import KetSums, is_long_sum
 from tncorr.engines.trotter.system import ChainSystem
@@ -43,6 +44,7 @@ class Overlaps:
         time: float,
         state: Vector,
     ) -> Array:
+        checkpoint()
         site = _site_for_identities(observables, insertions, state)
         chains = [self._as_read(observable, site, state) for observable in observables]
         if state.ket is not None and self._system.in_majorana_basis:

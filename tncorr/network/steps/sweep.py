@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from tncorr.common import deadline
 from tncorr.common.arrays import Array
 from tncorr.network.contractions import transfer
 from tncorr.network.mps import Mps, Truncation
@@ -14,6 +15,8 @@ from tncorr.network.steps.gate import Gate
 
 Size = TypeVar("Size", float, Array)
 
+_SLOW_BOND = 16
+"""From this bond on, a single layer may take so long that a time limit must interrupt it."""
 _EDGE_SIZE = 50
 """The window's edge is trimmed with the graded cutoff of a matrix of this size. Its tensor is
 small, but the overhead of one more site costs as much as splitting such a matrix."""
@@ -49,7 +52,8 @@ def apply_layer(vector: Mps, positions: range, layer: list[Gate], truncation: Tr
 
     matrices, gate_table = _packed_layer(layer, mirrored, vector.largest_bond)
     cutoffs = vector.relative(truncation.cutoff) * truncation.cutoff_factors
-    transposed, log_norm, dropped, largest_bond, capped = kernel.apply_layer(
+    sweep = partial(deadline.with_alarm, kernel.apply_layer, vector.largest_bond >= _SLOW_BOND)
+    transposed, log_norm, dropped, largest_bond, capped = sweep(
         np.concatenate(tensors, axis=None),
         np.array([tensor.shape for tensor in tensors]),
         first,
