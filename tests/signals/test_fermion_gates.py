@@ -159,3 +159,15 @@ def test_a_signal_that_only_just_reaches_round_a_ring():
     found = tc.operator_correlator(model, mixed, (number(7), times), method=tc.Trotter())
     moved = [np.abs(expm(-1j * t * h)[7, [0, 7]]) ** 2 * np.exp(-loss * t) for t in times]
     assert_matches(found, np.sum(moved, axis=1))
+
+
+@pytest.mark.slow
+def test_the_green_function_of_a_ring_in_its_ground_state():
+    n, times = 16, np.array([0, 1, 2])
+    h = (0.5 + 0.3 * (-1) ** np.arange(n)) * np.exp(0.2j) * np.roll(np.eye(n), 1, 0)
+    model = free_model(h + h.conj().T)
+    legs = (fermion(n - 1), times), (fermion(0).dag(), 0)
+    found = tc.operator_correlator(model, tc.ground_state(model), *legs, **TROTTER)
+    levels, modes = np.linalg.eigh(h + h.conj().T)
+    expected = np.exp(-1j * np.outer(times, levels)) @ ((levels > 0) * modes[-1] * modes[0].conj())
+    assert_matches(found, expected, rtol=1e-3)

@@ -60,7 +60,7 @@ def evolve(
     start = checks.real_number(start_time, "start_time")
     if stop < start:
         raise ValueError(
-            f"t = {stop:g} is before start_time = {start:g}: dissipation cannot be undone"
+            f"t = {stop:g} is before start_time = {start:g}: evolve only goes forward in time"
         )
     initial = as_state(state, model.dims)
     recipe = Recipe(
@@ -110,6 +110,8 @@ def thermal_state(
     """
     limit = TimeLimit(time_limit)
     lindbladian = compiled(model).lindbladian
+    if isinstance(beta, float) and beta == math.inf:
+        raise ValueError("beta must be finite: for zero temperature, use ground_state(model)")
     beta = checks.real_number(beta, "beta")
     generator = _imaginary_time_generator(lindbladian, math.copysign(1, beta))
     recipe = Recipe(

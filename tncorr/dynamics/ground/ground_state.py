@@ -18,7 +18,7 @@ from tncorr.engines.errors import TERM_NAMES
 from tncorr.engines.methods import Exact, Method, Trotter, as_method
 from tncorr.network.pure import PureMps
 from tncorr.physics.model import Model, compiled
-from tncorr.states.representations import Pure, Reordered
+from tncorr.states.representations import Pure, Reordered, ReorderedModes
 from tncorr.states.state import State, maximally_mixed
 
 _DEFAULT_RTOL = 3e-4
@@ -86,7 +86,8 @@ def _announce(
         warn(
             "the ground state is degenerate: another level lies within "
             f"{level.degenerate_within * hamiltonian.unit:.1g} of it, and this is an arbitrary "
-            "state of the two or more. Add a small field to the hamiltonian to choose one",
+            "state of the two or more. To choose one, add a field to the hamiltonian that "
+            "splits them by about 1e-2 of its couplings",
             UserWarning,
         )
     if not state.converged:
@@ -141,7 +142,8 @@ def _computed(
     order = hamiltonian.order
     dims = tuple(dim for _, dim in sorted(zip(order, hamiltonian.dims, strict=True)))
     pure = Pure(level.ket)
-    density = pure if order == tuple(sorted(order)) else Reordered(pure, order)
+    reordered = ReorderedModes if hamiltonian.as_modes else Reordered
+    density = pure if order == tuple(sorted(order)) else reordered(pure, order)
     return State(dims, density, errors.total, errors.total <= rtol, stats), level
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from tncorr.common.arrays import Array
 from tncorr.engines.diagnostics import RunDiagnostics
 from tncorr.network.automaton import terms_mpo
+from tncorr.network.fermions import modes
 from tncorr.network.mpo import EXACT, Mpo, compress, real_part
 from tncorr.network.ordering import site_order
 from tncorr.network.pure import PureMps
@@ -27,6 +28,8 @@ class Hamiltonian(NamedTuple):
     """The cores are real if H is."""
     order: tuple[int, ...]
     """The user's site of each core."""
+    as_modes: bool
+    """Whether two-level sites have changed places as fermions do."""
     unit: float
     offset: float
     resolution: float
@@ -41,21 +44,28 @@ class Hamiltonian(NamedTuple):
             raise ValueError("ground_state needs a hamiltonian that does not depend on time")
         offset = sum(term.coefficient.real for term in terms if not term.blocks)
         generator = lindbladian(model.dims, terms, [])
-        order = site_order(generator, np.ones(len(generator.channels)), [], 0.0).tolist()
+        as_modes = generator.incidence.has_strings
+        couplings = modes.without_any_strings(generator) if as_modes else generator
+        order = site_order(couplings, np.ones(len(generator.channels)), [], 0.0).tolist()
         rates = generator.rates[()]
         rates = rates[rates > 0] if rates.any() else np.ones(1)
         unit = float(rates.max())
 
-        acting = tuple(term for term in terms if term.blocks)
-        placed = relabelled(scaled(acting, 1 / unit), np.argsort(order).tolist())
+        acting = scaled(tuple(term for term in terms if term.blocks), 1 / unit)
+        position = np.argsort(order).tolist()
+        if as_modes:
+            placed = modes.permuted(acting, position, model.dims)
+        else:
+            placed = relabelled(acting, position)
         dims = [model.dims[site] for site in order]
         return cls(
             cores=_real_if_possible(terms_mpo(placed, dims, 0, len(dims))).cores,
             order=tuple(order),
+            as_modes=as_modes,
             unit=unit,
             offset=offset,
             resolution=_DEGENERATE * float(np.median(rates)) / unit,
-            has_far_terms=any(term.sites[-1] - term.sites[0] > 1 for term in placed),
+            has_far_terms=any(term.sites[-1] - term.sites[0] > 1 for term in placed if term.blocks),
         )
 
     @property

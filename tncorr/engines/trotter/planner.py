@@ -70,6 +70,8 @@ class TrotterPlanner:
         system = self._system
         if not system.ranges.is_strong.any():
             return False
+        if system.is_read_nonlocally:
+            return True
         centre = range(system.centre, system.centre + 1)
         amplitudes = np.eye(1, len(system.dims), system.centre)[0]
         sites, _ = system.reached_sites(amplitudes, centre, age, self._settings.truncation.cutoff)
@@ -90,7 +92,8 @@ class TrotterPlanner:
         quench = hops**2 / 8 / (1 + (system.damping * ages) ** 4)
         # Long-range terms correlate all of a state at once, but not all of an observable.
         growth = 2 + quench if system.far_is_weak else 10
-        return np.minimum(len(system.dims), sites + 20), growth * bond + self._initial_bond
+        margin = len(system.dims) if system.is_read_nonlocally else 20
+        return np.minimum(len(system.dims), sites + margin), growth * bond + self._initial_bond
 
     @cached_property
     def _initial_bond(self) -> float:
