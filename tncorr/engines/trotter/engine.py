@@ -24,6 +24,7 @@ from tncorr.engines.trotter.overlaps import Overlaps
 from tncorr.engines.trotter.planner import TrotterPlanner
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
+from tncorr.engines.trotter.stationary.orders import TiltedOrders
 from tncorr.engines.trotter.stationary.rates import ChainRates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
 from tncorr.engines.trotter.stationary.response import relaxed_response
@@ -201,7 +202,15 @@ class TrotterEngine:
         return solved
 
     def response(self, tilt: Tilt, omega: Array) -> Response:
-        response, diagnostics = relaxed_response(self, self._steady, tilt, omega)
+        steady = self._steady
+        if omega.any() or steady.modes.conserves or not steady.dissipative:
+            response, diagnostics = relaxed_response(self, steady, tilt, omega)
+        else:
+            state = self.initial(None, [], 1.0)
+            self.diagnostics |= self._errors.in_any_state(state)
+            moved = tilt._replace(insertions=list(map(self._reordering.insertion, tilt.insertions)))
+            orders = TiltedOrders(self._system, steady, moved, self._settings, self._progress)
+            response, diagnostics = orders.response(state, len(omega))
         self.diagnostics |= diagnostics
         return response
 

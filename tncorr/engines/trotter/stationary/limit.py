@@ -17,13 +17,13 @@ import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Engine, Limit, Target
-from tncorr.engines.settling import Stage, remaining_change, until_settled
+from tncorr.engines.settling import Stage, until_settled
 from tncorr.engines.trotter.settings import RunSettings, run_settings
 from tncorr.engines.trotter.stationary.evolved_limit import APPROACH, MET, EvolvedLimit
-from tncorr.engines.trotter.stationary.relaxation import Relaxation
+from tncorr.engines.trotter.stationary.relaxation import Equation, Relaxation
 from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
@@ -51,9 +51,6 @@ _STRETCHES_TO_APPROACH = 8
 _ADMIXTURE = 0.35 * (1 + 1j) / 2**0.5
 """A start has this amplitude in the neighbouring level, and so has a share of every mode."""
 _TRIAL_ACCURACIES = (1e-2, 1e-3, 1e-4, 1e-5)
-_ATTEMPTS = 4
-"""The sweeps are run up to so many times, each to a smaller change, while the slowest mode could
-still move the state by more than the accuracy."""
 
 
 class SteadyStates:
@@ -72,6 +69,11 @@ class SteadyStates:
         return RunDiagnostics(assumes=frozenset([self.modes.assumption]))
 
     @cached_property
+    def equation(self) -> Equation:
+        cores = mpo.compress(self._system.mpo(self._system.generator, 0.0)).cores
+        return Equation(cores, self._system.rate, self.modes)
+
+    @cached_property
     def distance_between_limits(self) -> float:
         """How far apart the two swept states stay. It is 0 if they meet."""
         if not self.dissipative:
@@ -83,23 +85,10 @@ class SteadyStates:
         """Sweep to the unique steady state. The reference run takes the other start."""
         from_start, from_elsewhere = self._relaxations
         relaxation = from_elsewhere if settings.reference else from_start
-        cutoff = None if settings.automatic_cutoff else settings.truncation.cutoff
-        aim = settings.accuracy
-        for _ in range(_ATTEMPTS):
-            diagnostics = relaxation.settle(aim, settings.truncation.max_bond, cutoff)
-            change = diagnostics.errors.tail
-            tail = remaining_change(change, relaxation.time_of_change, 1 / self.modes.slowest)
-            tail = min(tail, WORST_ERROR)
-            if tail <= settings.accuracy or change > aim:
-                break
-            # The shift falls with the change, so the tail falls as its square.
-            aim = change * math.sqrt(settings.accuracy / tail) / 2
-        if tail > max(settings.accuracy, change):
-            # The sweeps did not follow the slowest mode, so only the residual limits its amplitude.
-            tail = max(tail, min(relaxation.residual / self.modes.slowest, WORST_ERROR))
-        state = self._stored(replace(relaxation.state, capped=diagnostics.capped), settings.weight)
-        limit = Limit(state, relaxation.residual, unique=True)
-        return limit, diagnostics | expecting(tail=tail) | self.assumed
+        diagnostics = relaxation.solve(settings)
+        state = replace(relaxation.latest.state, capped=diagnostics.capped)
+        limit = Limit(self._stored(state, settings.weight), relaxation.residual, unique=True)
+        return limit, diagnostics | self.assumed
 
     def evolved(
         self, engine: Engine[Vector], start: Vector
@@ -120,7 +109,7 @@ class SteadyStates:
         previous = math.inf
         for accuracy in _TRIAL_ACCURACIES:
             reached = [each.settle(accuracy, self._max_bond) for each in self._relaxations]
-            distance = largest_difference(*(each.pairs for each in self._relaxations))
+            distance = largest_difference(*(each.latest.pairs for each in self._relaxations))
             # States that the bond dimension keeps apart are left to error control.
             allowed = math.inf if any(each.capped for each in reached) else MET
             has_stalled = any(each.noise > accuracy for each in reached)
@@ -160,16 +149,12 @@ class SteadyStates:
 
         def merit(sites: list[Array]) -> tuple[bool, float]:
             """Prefer a dark state, which shows a second limit at once, and else the farther one."""
-            distance = largest_difference(sites, from_start.marginals)
+            distance = largest_difference(sites, from_start.latest.marginals)
             is_dark = distance > _FAR and not system.moving_sites(sites, system.everywhere)
             return is_dark, distance
 
         elsewhere = max(_opposite_products(system), key=merit)
         return from_start, self._warmed_up(Product(elsewhere))
-
-    @cached_property
-    def _cores(self) -> list[Array]:
-        return mpo.compress(self._system.mpo(self._system.generator, 0.0)).cores
 
     def _warmed_up(self, density: Representation) -> Relaxation:
         states = self._roughly_evolved(density, _WARM_UP_STRETCH, _WARM_UP_STRETCHES)
@@ -178,7 +163,7 @@ class SteadyStates:
             for before, state in pairwise(states)
         )
         warm = until_settled(stages).value
-        return Relaxation(self._cores, warm, self._system.rate, self._progress)
+        return Relaxation(self.equation, warm, self._progress)
 
     def _roughly_evolved(
         self, density: Representation, scaled_stretch: float, count: int

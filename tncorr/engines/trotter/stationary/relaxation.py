@@ -8,17 +8,22 @@ cavity arrays. They set the time taken. Two such states from opposite starts mea
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import ErrorTerms
-from tncorr.engines.settling import Stage, until_settled
+from tncorr.engines.settling import Stage, remaining_change, until_settled
+from tncorr.engines.trotter.settings import RunSettings
+from tncorr.engines.trotter.stationary.extrapolation import ROUND, Extrapolation, Snapshot, combination
+from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
 from tncorr.network.mps import Mps, Truncation
+from tncorr.network.projected import LocalSolve
 
 _MIXING = 0.5
 """Each site's components are centred on its state, with this share of the identity mixed in."""
@@ -29,67 +34,126 @@ _MOVED = 0.02
 _SHIFT_PER_RESIDUAL = 100.0
 _LARGEST_SHIFT = 0.1
 """The shift starts at this fraction of the rate, and falls with the residual."""
-_GMRES_STEPS = 30
+_LEAST_SHIFT_PER_RESIDUAL = 3.0
+"""To follow a nearly conserved sum, the shift may fall so far toward the slowest rate."""
+_ROUGH_SOLVE = LocalSolve(steps=30, tolerance=0.3)
+"""Unless a mode is slow, the neighbouring steps undo what a more accurate solution would gain."""
+_THOROUGH_SOLVE = LocalSolve(steps=60, tolerance=0.1)
+_DIRECT_SOLVE = _THOROUGH_SOLVE._replace(direct_size=800)
+"""GMRES stops before it finds a mode whose residual is below the noise of truncation."""
+_CREEPING = 2.0
+"""The sweeps creep if so many more changes like the last are to come."""
+_UNFORESEEN_FACTOR = 20.0
+"""A jump may go so many changes beyond what the slowest rate explains. A longer one might follow
+the drift of a conserved quantity under truncation."""
+_LARGEST_FACTOR = 1e4
 _FIRST_BOND = 12
 _BOND_GROWTH = 1.4
 """The bond grows only once a smaller one has done what it can: transients are not worth it."""
 _FIRST_CUTOFF = 1e-2
 _CUTOFF_PER_CHANGE = 1 / 30
 _CUTOFF_PER_ACCURACY = 1 / 10
-_COMPARED_SWEEPS = 4
-"""Changes are judged over so many sweeps, in which a slow mode adds up and noise does not."""
+_ROUNDS_WHILE_CREEPING = 4
+"""A bond has so many rounds to show progress, if there are jumps among them."""
+_DROP = 3.0
 _PROGRESS = 0.7
 """A change counts as progress if it is below this fraction of the best one so far."""
 _PATIENCE = 60
 """The sweeps have stalled after so many without progress."""
+_ATTEMPTS = 4
+"""A solve settles up to so many times, each to a smaller change."""
 _UNPHYSICAL = 3.0
 """Components are at most about 1, so beyond this the sweeps have become unstable."""
+_WEAKENING = 1 / 8
+"""A forcing that has made the state unphysical is multiplied by this."""
+
+
+class Equation(NamedTuple):
+    """What sweeps need to know of a static generator."""
+
+    cores: Sequence[Array]
+    rate: float
+    modes: ChainSlowModes
+
+
+class Forcing(NamedTuple):
+    """A traceless vector b, for the equation 𝓛ρ = −b. Its solution lies near the steady state."""
+
+    vector: Mps
+    steady: Snapshot
 
 
 class Relaxation:
-    """A state that can be taken further at any time. `rate` bounds that of the generator."""
+    """A state that can be taken further at any time.
 
-    def __init__(self, cores: Sequence[Array], start: Mps, rate: float, progress: Progress) -> None:
-        self._cores = cores
+    Attributes:
+        change: The most that a pair of sites has changed within the last round of sweeps.
+        strength: The factor on the forcing. It is lowered until the state is of order 1.
+    """
+
+    def __init__(
+        self, equation: Equation, start: Mps, progress: Progress, forcing: Forcing | None = None
+    ) -> None:
+        self._cores, self._rate, self._modes = equation
         self._start = start
-        self._rate = rate
         self._progress = progress
-        self._largest_shift = _LARGEST_SHIFT * rate
+        self._forcing = forcing
+        self.strength = 1.0
+        self._largest_shift = _LARGEST_SHIFT * self._rate
         self._restart()
 
     def _restart(self) -> None:
-        self._solver = AlternatingSolver(self._cores, self._start)
-        self.state = self._solver.state()
+        forcing = None
+        if self._forcing is not None:
+            forcing = combination([self._forcing.vector], [self.strength])
+        self._solver = AlternatingSolver(self._cores, self._start, self._modes.slow_sums, forcing)
         self.residual = self._rate
-        self._recent_pairs = deque([self.state.neighbours()], _COMPARED_SWEEPS + 1)
+        self.change = math.inf
+        self._recent = deque([Snapshot.of(self._solver.state())], ROUND + 1)
         self._centres: list[Array] = []
         self._cutoff = _FIRST_CUTOFF
         self._bond = max(_FIRST_BOND, self._start.bond)
-        self._change = math.inf
-        """The most that a pair of sites has changed within the compared sweeps."""
         self._sweep_changes: list[float] = []
         """The change in each single sweep since the bond last grew."""
+        self._extrapolation = Extrapolation(linear=forcing is not None)
+        self._jump: Mps | None = None
+        self._changes_seen_to_come = 1.0
+        """The most that any round has shown. Noise may hide that mode later, but it remains."""
 
     @property
-    def pairs(self) -> list[Array]:
-        """The components on each two neighbouring sites."""
-        return self._recent_pairs[-1]
+    def latest(self) -> Snapshot:
+        return self._recent[-1]
 
     @property
-    def marginals(self) -> list[Array]:
-        return [pair[:, 0] for pair in self.pairs] + [self.pairs[-1][0]]
+    def _changes_foreseen(self) -> float:
+        """How many more changes like the last the slowest mode makes, if the sweeps follow it."""
+        time_of_change = ROUND / self._shift if self._shift else math.inf
+        return remaining_change(1.0, time_of_change, 1 / self._modes.slowest)
 
-    @property
-    def time_of_change(self) -> float:
-        """The time of evolution that the last reported change stands for."""
-        return _COMPARED_SWEEPS / self._shift if self._shift else math.inf
+    def solve(self, settings: RunSettings) -> RunDiagnostics:
+        """Settle, and go on while the slowest mode could still move the state by the accuracy."""
+        cutoff = None if settings.automatic_cutoff else settings.truncation.cutoff
+        accuracy = settings.accuracy
+        aim = accuracy
+        for _ in range(_ATTEMPTS):
+            diagnostics = self.settle(aim, settings.truncation.max_bond, cutoff)
+            remaining = diagnostics.errors.tail
+            tail = max(remaining, min(self.change * self._changes_foreseen, WORST_ERROR))
+            if tail <= accuracy or remaining > aim:
+                break
+            # The shift falls with the change, so the tail falls as its square.
+            aim = remaining * math.sqrt(accuracy / tail) / 2
+        if tail > max(accuracy, remaining):
+            # The sweeps did not follow the slowest mode, so only the residual limits its amplitude.
+            tail = max(tail, min(self.residual / self._modes.slowest, WORST_ERROR))
+        return diagnostics | expecting(tail=tail)
 
     def settle(self, accuracy: float, max_bond: int, cutoff: float | None = None) -> RunDiagnostics:
         """Go on until local means have stopped changing to this accuracy, or nothing is gained."""
         until_settled(self._stages(accuracy, max_bond, cutoff))
         return RunDiagnostics(
-            ErrorTerms(tail=min(self._change, WORST_ERROR)),
-            bond=self.state.bond,
+            ErrorTerms(tail=min(self._remaining, WORST_ERROR)),
+            bond=self.latest.state.bond,
             discarded=self._solver.discarded,
             capped=self._is_capped_at(max_bond),
         )
@@ -97,33 +161,58 @@ class Relaxation:
     def _stages(
         self, accuracy: float, max_bond: int, fixed_cutoff: float | None
     ) -> Iterator[Stage[None]]:
-        least_cutoff = accuracy * _CUTOFF_PER_ACCURACY if fixed_cutoff is None else fixed_cutoff
+        cutoff_share = _CUTOFF_PER_ACCURACY
         best_change = math.inf
         idle_sweeps = 0
         while True:
-            # At a capped bond the state may have stopped changing only because it is truncated.
-            remaining = max(self._change, self._dropped) if self._solver.capped else self._change
-            patience = 2 * _COMPARED_SWEEPS if self._is_capped_at(max_bond) else _PATIENCE
+            remaining = self._remaining
+            if self._solver.capped:
+                # The state may have stopped changing only because it is truncated.
+                remaining = max(remaining, self._dropped)
+            patience = 2 * ROUND if self._is_capped_at(max_bond) else _PATIENCE
             yield Stage(None, remaining, accuracy, "stalled" if idle_sweeps > patience else "")
 
+            automatic_cutoff = accuracy * cutoff_share / self._changes_seen_to_come
+            least_cutoff = automatic_cutoff if fixed_cutoff is None else fixed_cutoff
             self._cutoff = max(least_cutoff, self._cutoff)
             self._sweep(max_bond)
             idle_sweeps += 1
-            if self._change < _PROGRESS * best_change:
-                best_change = self._change
+            if self.change < _PROGRESS * best_change:
+                best_change = self.change
                 idle_sweeps = 0
-            is_truncation_noise = idle_sweeps > _COMPARED_SWEEPS and self._cutoff <= least_cutoff
-            if is_truncation_noise and fixed_cutoff is None:
-                least_cutoff = max(least_cutoff * _PROGRESS, accuracy * _CUTOFF_PER_ACCURACY**3)
-            digits = -math.log10(min(max(self._change, accuracy), 1))
-            self._progress.report("digits", digits, -math.log10(accuracy), self.state.bond)
+            is_truncation_noise = idle_sweeps > ROUND and self._cutoff <= least_cutoff
+            if is_truncation_noise:
+                cutoff_share = max(cutoff_share * _PROGRESS, _CUTOFF_PER_ACCURACY**3)
+            digits = -math.log10(min(max(self._remaining, accuracy), 1))
+            self._progress.report("digits", digits, -math.log10(accuracy), self.latest.state.bond)
+
+    @property
+    def _remaining(self) -> float:
+        """About how much the local means have yet to change."""
+        if self._extrapolation.factor is None:
+            return self.change * min(self._changes_foreseen, _LARGEST_FACTOR)
+        return self.change * self._changes_seen_to_come
 
     def _is_capped_at(self, max_bond: int) -> bool:
         return self._solver.capped and self._bond >= max_bond
 
     @property
+    def _creeps(self) -> bool:
+        return self._changes_seen_to_come > _CREEPING
+
+    @property
     def _shift(self) -> float:
-        return min(self._largest_shift, _SHIFT_PER_RESIDUAL * self.residual)
+        shift = min(self._largest_shift, _SHIFT_PER_RESIDUAL * self.residual)
+        if not self._modes.slow_sums:
+            return shift
+        least = _LEAST_SHIFT_PER_RESIDUAL * self.residual
+        return min(shift, max(self._modes.slowest / 3, least))
+
+    @property
+    def _effort(self) -> LocalSolve:
+        if self._modes.slow_sums:
+            return _DIRECT_SOLVE
+        return _THOROUGH_SOLVE if self._creeps else _ROUGH_SOLVE
 
     @property
     def _dropped(self) -> float:
@@ -133,36 +222,54 @@ class Relaxation:
         """Sweep once, and adapt the cutoff and the bond dimension to what that has changed."""
         self._follow_with_basis()
         truncation = Truncation(self._cutoff, min(self._bond, max_bond))
-        self.residual = self._solver.sweep(self._shift, _GMRES_STEPS, truncation)
-        self.state = self._solver.state()
-        pairs = self.state.neighbours()
-        if not all(np.abs(pair).max() < _UNPHYSICAL * len(pair) ** 0.5 for pair in pairs):
+        if self._jump is not None:
+            self._solver.jump_to(self._jump, truncation)
+        self.residual = self._solver.sweep(self._shift, self._effort, truncation)
+        here = Snapshot.of(self._solver.state())
+        if not all(np.abs(pair).max() < _UNPHYSICAL * len(pair) ** 0.5 for pair in here.pairs):
             self._largest_shift *= 2
+            self.strength *= _WEAKENING
             self._restart()
             return
 
-        self._recent_pairs.append(pairs)
-        changes = [largest_difference(pairs, old) for old in list(self._recent_pairs)[:-1]]
-        self._change = max(changes) if len(changes) == _COMPARED_SWEEPS else math.inf
+        self._recent.append(here)
+        changes = [largest_difference(here.pairs, old.pairs) for old in list(self._recent)[:-1]]
+        self.change = max(changes) if len(changes) == ROUND else math.inf
+        self._plan_jump()
         self._sweep_changes.append(changes[-1])
         self._cutoff = min(self._cutoff, changes[-1] * _CUTOFF_PER_CHANGE)
         if self._solver.capped and self._bond < max_bond and self._needs_larger_bond():
             self._bond = int(self._bond * _BOND_GROWTH)
             self._sweep_changes = []
 
+    def _plan_jump(self) -> None:
+        largest_factor = min(self._changes_foreseen + _UNFORESEEN_FACTOR, _LARGEST_FACTOR)
+        self._jump = self._extrapolation.jump(self.latest, largest_factor)
+        to_come = (self._extrapolation.factor or 1.0) - 1
+        self._changes_seen_to_come = max(self._changes_seen_to_come, to_come)
+
     def _follow_with_basis(self) -> None:
         """Centre each site's basis on its state again, if some state has moved away."""
-        marginals = self.marginals
+        marginals = (self.latest if self._forcing is None else self._forcing.steady).marginals
         if not self._centres or largest_difference(marginals, self._centres) > _MOVED:
-            self._solver.rebase([centred_basis(_mixed(site), _WEIGHT) for site in marginals])
+            self._solver.rebase(list(map(self._basis, marginals)))
             self._centres = marginals
+
+    def _basis(self, marginal: Array) -> Array:
+        basis = centred_basis(_mixed(marginal), _WEIGHT)
+        if self._modes.slow_sums:
+            # A held sum is the direction of its mode only if the identity stands for the state.
+            basis[1:, 0] = -basis[1:, 1:] @ marginal[1:]
+        return basis
 
     def _needs_larger_bond(self) -> bool:
         """Tell whether the changes have stopped shrinking, or are down to what is truncated."""
-        latest = self._sweep_changes[-_COMPARED_SWEEPS:]
-        earlier = self._sweep_changes[-2 * _COMPARED_SWEEPS : -_COMPARED_SWEEPS]
-        has_stalled = len(earlier) == _COMPARED_SWEEPS and min(latest) > _PROGRESS * min(earlier)
-        return has_stalled or (len(latest) >= 3 and latest[-1] < 3 * self._dropped)
+        span = _ROUNDS_WHILE_CREEPING * ROUND if self._creeps else ROUND
+        latest = self._sweep_changes[-span:]
+        earlier = self._sweep_changes[-2 * span : -span]
+        has_stalled = len(earlier) == span and min(latest) > _PROGRESS * min(earlier)
+        remaining = latest[-1] * self._changes_seen_to_come
+        return has_stalled or (len(latest) >= 3 and remaining < _DROP * self._dropped)
 
 
 def _mixed(components: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The tilted steady state of a chain, found by evolving all of its orders until they settle."""
+"""The tilted steady state of a chain, found by evolving all of its orders until they settle.
+
+This serves where `orders.py` does not: if the tilt oscillates, or a quantity is conserved.
+"""
 
 from collections.abc import Iterator
 

@@ -32,6 +32,10 @@ _USUAL_BOND = 12
 """Where the MPO's bond is larger, fewer operators are taken, so that the memory stays the same."""
 _MOST_CONSERVED = 3000
 """With more one-site operators the search for a conserved sum takes minutes, and is skipped."""
+_NEARLY_CONSERVED = 2e-3
+"""A sum is nearly conserved if 𝓛† shrinks it to this part of the rate. Diffusion does that only
+over some 500 sites."""
+_MOST_SLOW_SUMS = 3
 _SLICES = 24
 """A drive is held constant on so many parts of its period."""
 
@@ -102,22 +106,41 @@ class ChainSlowModes:
         return LocalModes(rates[kept], dampings, observables, self._basis)
 
     @cached_property
-    def _couplings(self) -> Array:
-        """The singular values of 𝓛† on one-site operators.
+    def slow_sums(self) -> list[Array]:
+        """The nearly conserved sums of one-site operators, as (sum, component) for each site.
 
-        They are sampled by the means of the images in random states. Unlike the images' inner
-        products, these do not square a small value, and so keep all of its digits.
+        The list is empty if there are none.
+        """
+        count = int((self._couplings <= _NEARLY_CONSERVED * self._system.rate).sum())
+        if not count:
+            return []
+        vectors = np.linalg.svd(self._sketch, full_matrices=False).Vh
+        slowest = vectors[-min(count, _MOST_SLOW_SUMS) :]
+        ends = np.cumsum([size - 1 for size in self._system.sizes])
+        return [np.pad(part, [(0, 0), (1, 0)]) for part in np.split(slowest, ends[:-1], axis=1)]
+
+    @cached_property
+    def _couplings(self) -> Array:
+        """The singular values of 𝓛† on one-site operators."""
+        return np.asarray(np.linalg.svd(self._sketch, compute_uv=False))
+
+    @cached_property
+    def _sketch(self) -> Array:
+        """The means in random states of what 𝓛† makes of one-site operators: (state, operator).
+
+        Unlike the images' inner products, these do not square a small value, and so keep all of
+        its digits.
         """
         sizes = self._system.sizes
         count = sum(size - 1 for size in sizes)
         if count > _MOST_CONSERVED:
-            return np.zeros(0)
+            return np.zeros((0, 0))
         samples = 2 * count + 20
         basis = LocalBasis([*range(len(sizes))], [])
         states = _random_states(samples, sizes).__getitem__
         # Five times of a period are enough to show what a drive does not conserve.
         sketch = np.vstack([local_means(c, states, samples, basis) for c in self._slices[::5]])
-        return np.asarray(np.linalg.svd(sketch / math.sqrt(len(sketch)), compute_uv=False))
+        return sketch / math.sqrt(len(sketch))
 
     @cached_property
     def _modes(self) -> Array:
