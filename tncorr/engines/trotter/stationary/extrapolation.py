@@ -67,16 +67,37 @@ class Extrapolation:
 
     Attributes:
         factor: The α of the last round, and at least 1. It is None until two rounds have passed.
+        most_to_come: The largest α − 1 so far, and at least 1.
     """
 
     def __init__(self, linear: bool) -> None:
         self.factor: float | None = None
+        self.most_to_come = 1.0
+        self._slowest_change: Array | None = None
+        """The change of the means in the round that had the largest α, with unit norm."""
         self._linear = linear
+        self._has_jumped = False
         self._sweeps = -1
         """The sweeps of this round. They are negative until it begins."""
         self._first: Snapshot | None = None
         self._last_round: tuple[Array, Array] | None = None
         """The means at its beginning, and their change."""
+
+    @property
+    def has_just_jumped(self) -> bool:
+        """Whether the change over the last `ROUND` sweeps includes a jump."""
+        return self._sweeps <= 0 and self._has_jumped
+
+    def still_to_come(self, change: Array) -> float:
+        """Estimate the most that any mean has yet to change, after this change in one round.
+
+        Noise may hide a slow mode that an earlier round has shown, so its part counts on its own.
+        """
+        remaining = np.abs(change).max() * max((self.factor or 1.0) - 1, 1.0)
+        if self._slowest_change is None:
+            return float(remaining)
+        slow_part = (change @ self._slowest_change) * self._slowest_change
+        return float(max(remaining, np.abs(slow_part).max() * self.most_to_come))
 
     def jump(self, here: Snapshot, largest_factor: float) -> Mps | None:
         """Note the state after one more sweep, and return a better one to go on from, if any."""
@@ -89,7 +110,8 @@ class Extrapolation:
         change = here.means - first.means
         factor = self._measured_factor(first.means, change, largest_factor)
         factor = min(factor, _LONGEST_JUMP / max(np.abs(change).max(), 1e-300))
-        if factor < _LEAST_FACTOR:
+        self._has_jumped = factor >= _LEAST_FACTOR
+        if not self._has_jumped:
             self._first = here
             self._sweeps = 0
             return None
@@ -107,6 +129,9 @@ class Extrapolation:
             last_means, last_change = self._last_round
             measured = norm(means - last_means) / max(norm(last_change - change), 1e-300)
             self.factor = max(min(measured, _GROWTH * (self.factor or 1.0), largest_factor), 1.0)
+            if self.factor - 1 > self.most_to_come and change.any():
+                self.most_to_come = self.factor - 1
+                self._slowest_change = change / norm(change)
         self._last_round = means, change
         return self.factor or 1.0
 

@@ -18,12 +18,14 @@ from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import ErrorTerms
 from tncorr.engines.settling import Stage, remaining_change, until_settled
 from tncorr.engines.trotter.settings import RunSettings
+from tncorr.engines.trotter.stationary.bond_limit import BondLimit
 from tncorr.engines.trotter.stationary.extrapolation import ROUND, Extrapolation, Snapshot, combination
 from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
 from tncorr.network.mps import Mps, Truncation
 from tncorr.network.projected import LocalSolve
+from tncorr.numerics.krylov import norm
 
 _MIXING = 0.5
 """Each site's components are centred on its state, with this share of the identity mixed in."""
@@ -47,15 +49,11 @@ _UNFORESEEN_FACTOR = 20.0
 """A jump may go so many changes beyond what the slowest rate explains. A longer one might follow
 the drift of a conserved quantity under truncation."""
 _LARGEST_FACTOR = 1e4
-_FIRST_BOND = 12
-_BOND_GROWTH = 1.4
-"""The bond grows only once a smaller one has done what it can: transients are not worth it."""
 _FIRST_CUTOFF = 1e-2
 _CUTOFF_PER_CHANGE = 1 / 30
 _CUTOFF_PER_ACCURACY = 1 / 10
-_ROUNDS_WHILE_CREEPING = 4
-"""A bond has so many rounds to show progress, if there are jumps among them."""
-_DROP = 3.0
+_STRAIGHT = 0.6
+"""Two changes lie along one line if the cosine of their angle is above this."""
 _PROGRESS = 0.7
 """A change counts as progress if it is below this fraction of the best one so far."""
 _PATIENCE = 60
@@ -112,13 +110,9 @@ class Relaxation:
         self._recent = deque([Snapshot.of(self._solver.state())], ROUND + 1)
         self._centres: list[Array] = []
         self._cutoff = _FIRST_CUTOFF
-        self._bond = max(_FIRST_BOND, self._start.bond)
-        self._sweep_changes: list[float] = []
-        """The change in each single sweep since the bond last grew."""
+        self._bond = BondLimit()
         self._extrapolation = Extrapolation(linear=forcing is not None)
         self._jump: Mps | None = None
-        self._changes_seen_to_come = 1.0
-        """The most that any round has shown. Noise may hide that mode later, but it remains."""
 
     @property
     def latest(self) -> Snapshot:
@@ -172,7 +166,7 @@ class Relaxation:
             patience = 2 * ROUND if self._is_capped_at(max_bond) else _PATIENCE
             yield Stage(None, remaining, accuracy, "stalled" if idle_sweeps > patience else "")
 
-            automatic_cutoff = accuracy * cutoff_share / self._changes_seen_to_come
+            automatic_cutoff = accuracy * cutoff_share / self._extrapolation.most_to_come
             least_cutoff = automatic_cutoff if fixed_cutoff is None else fixed_cutoff
             self._cutoff = max(least_cutoff, self._cutoff)
             self._sweep(max_bond)
@@ -191,14 +185,17 @@ class Relaxation:
         """About how much the local means have yet to change."""
         if self._extrapolation.factor is None:
             return self.change * min(self._changes_foreseen, _LARGEST_FACTOR)
-        return self.change * self._changes_seen_to_come
+        return max(self.change, self._extrapolation.still_to_come(self._means_change(0, -1)))
+
+    def _means_change(self, earlier: int, later: int) -> Array:
+        return np.asarray(self._recent[later].means - self._recent[earlier].means)
 
     def _is_capped_at(self, max_bond: int) -> bool:
-        return self._solver.capped and self._bond >= max_bond
+        return self._solver.capped and self._bond.limit >= max_bond
 
     @property
     def _creeps(self) -> bool:
-        return self._changes_seen_to_come > _CREEPING
+        return self._extrapolation.most_to_come > _CREEPING
 
     @property
     def _shift(self) -> float:
@@ -221,7 +218,7 @@ class Relaxation:
     def _sweep(self, max_bond: int) -> None:
         """Sweep once, and adapt the cutoff and the bond dimension to what that has changed."""
         self._follow_with_basis()
-        truncation = Truncation(self._cutoff, min(self._bond, max_bond))
+        truncation = Truncation(self._cutoff, min(self._bond.limit, max_bond))
         if self._jump is not None:
             self._solver.jump_to(self._jump, truncation)
         self.residual = self._solver.sweep(self._shift, self._effort, truncation)
@@ -236,17 +233,15 @@ class Relaxation:
         changes = [largest_difference(here.pairs, old.pairs) for old in list(self._recent)[:-1]]
         self.change = max(changes) if len(changes) == ROUND else math.inf
         self._plan_jump()
-        self._sweep_changes.append(changes[-1])
         self._cutoff = min(self._cutoff, changes[-1] * _CUTOFF_PER_CHANGE)
-        if self._solver.capped and self._bond < max_bond and self._needs_larger_bond():
-            self._bond = int(self._bond * _BOND_GROWTH)
-            self._sweep_changes = []
+        allowed = truncation.cutoff * math.sqrt(len(here.pairs))
+        self._bond.note(changes[-1] * self._extrapolation.most_to_come, self._dropped, allowed)
+        if self._solver.capped and self._bond.limit < max_bond:
+            self._bond.grow_if_needed(self._wanders, self._creeps)
 
     def _plan_jump(self) -> None:
         largest_factor = min(self._changes_foreseen + _UNFORESEEN_FACTOR, _LARGEST_FACTOR)
         self._jump = self._extrapolation.jump(self.latest, largest_factor)
-        to_come = (self._extrapolation.factor or 1.0) - 1
-        self._changes_seen_to_come = max(self._changes_seen_to_come, to_come)
 
     def _follow_with_basis(self) -> None:
         """Centre each site's basis on its state again, if some state has moved away."""
@@ -262,14 +257,14 @@ class Relaxation:
             basis[1:, 0] = -basis[1:, 1:] @ marginal[1:]
         return basis
 
-    def _needs_larger_bond(self) -> bool:
-        """Tell whether the changes have stopped shrinking, or are down to what is truncated."""
-        span = _ROUNDS_WHILE_CREEPING * ROUND if self._creeps else ROUND
-        latest = self._sweep_changes[-span:]
-        earlier = self._sweep_changes[-2 * span : -span]
-        has_stalled = len(earlier) == span and min(latest) > _PROGRESS * min(earlier)
-        remaining = latest[-1] * self._changes_seen_to_come
-        return has_stalled or (len(latest) >= 3 and remaining < _DROP * self._dropped)
+    @property
+    def _wanders(self) -> bool:
+        """Tell whether the last round has moved the state to and fro, and not along a line."""
+        middle = len(self._recent) // 2
+        first = self._means_change(0, middle)
+        second = self._means_change(middle, -1)
+        is_straight = first @ second > _STRAIGHT * norm(first) * norm(second)
+        return not (is_straight or self._extrapolation.has_just_jumped)
 
 
 def _mixed(components: Array) -> Array:
