@@ -154,6 +154,26 @@ def xxz_spectrum() -> float:
     return unchecked(result)
 
 
+def weak_leak() -> float:
+    model = chains.weak_leak(12)
+    result = tc.correlator(model, tc.steady_state(model), ("z11", 0), stationary=True)
+    return deviation(result, -0.15)
+
+
+def driven_xy() -> float:
+    state = tc.steady_state(chains.driven_xy(20), rtol=1e-3)
+    profile = tc.expect([tc.Z(site) for site in range(20)], state)
+    miss = np.abs(profile - chains.driven_xy_profile(20)).max() / 1e-3
+    return float(miss) if state.converged else math.inf
+
+
+def ballistic_cumulants() -> float:
+    model = chains.ballistic(30)
+    result = tc.cumulants(model, tc.steady_state(model), {"out": 1, "back": -1}, 3, rtol=1e-3)
+    misses = np.abs(result.values / chains.BALLISTIC_CUMULANTS - 1) / 1e-3
+    return float(misses.max()) if result.converged else math.inf
+
+
 def long_chains(quick: bool) -> Iterator[Row]:
     for label, run, budget in [
         ("Profile of a boundary-driven XX chain of 50", profile, 20),
@@ -161,6 +181,9 @@ def long_chains(quick: bool) -> Iterator[Row]:
         ("Current of a pumped Heisenberg chain of 14, `rtol=1e-3`", current, 60),
         ("Diffusive spectrum of a monitored XX chain of 40", diffusive_peak, 20),
         ("Steady state and spectrum of xxz(32), `rtol=1e-3`", xxz_spectrum, 60),
+        ("Steady state of an XXZ chain of 12 with a weak leak", weak_leak, 10),
+        ("Profile of an XY chain of 20 between two baths, `rtol=1e-3`", driven_xy, 30),
+        ("Three cumulants of a ballistic current, 30 sites, `rtol=1e-3`", ballistic_cumulants, 90),
     ][: 1 if quick else None]:
         yield within_budget(label, run, budget)
     if not quick:

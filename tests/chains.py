@@ -5,6 +5,7 @@ from math import sqrt
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 import tncorr as tc
@@ -129,6 +130,58 @@ def pumped_heisenberg(n):
     bonds = sum(X(i) * X(i + 1) + Y(i) * Y(i + 1) + Z(i) * Z(i + 1) for i in range(n - 1))
     drain = {"out": tc.PhotonCounter(sqrt(2) * Sm(n - 1))}
     return tc.Model(n, hamiltonian=bonds, dissipators=[sqrt(2) * Sp(0)], detectors=drain)
+
+
+def weak_leak(n, up=2e-4, down=6e-4):
+    """Only a bath at one end breaks the conservation of Σ Z. Each ⟨Z⟩ ends at the bath's value."""
+    chain = monitored_xx(n, 0.25, 0.09)
+    h = exchange(pairwise(range(n)), 0.25, 0.2)
+    bath = [sqrt(up) * Sp(0), sqrt(down) * Sm(0)]
+    return tc.Model(n, hamiltonian=h, dissipators=bath, detectors=chain.detectors)
+
+
+XY_BATHS = (0.5, 0.3), (0.5, 0.1)
+"""The rates down and up, at each end."""
+
+
+def driven_xy(n, field=0.9, anisotropy=0.5):
+    """The XY chain between two baths, from Prosen and Pižorn, arXiv:0805.2878."""
+    h = field * sum(map(Z, range(n)))
+    for i, j in pairwise(range(n)):
+        h += (1 + anisotropy) / 2 * X(i) * X(j) + (1 - anisotropy) / 2 * Y(i) * Y(j)
+    baths = []
+    for site, (down, up) in zip((0, n - 1), XY_BATHS, strict=True):
+        baths += [sqrt(down) * Sm(site), sqrt(up) * Sp(site)]
+    return tc.Model(n, hamiltonian=h, dissipators=baths)
+
+
+def driven_xy_profile(n, field=0.9, anisotropy=0.5):
+    """Each ⟨Z⟩ of that chain, from the Lyapunov equation of its Majorana operators."""
+    coupling, damping, source = np.zeros((3, 2 * n, 2 * n))
+    even = 2 * np.arange(n)
+    coupling[even, even + 1] = -2 * field
+    coupling[even[1:] - 1, even[1:]] = -1 - anisotropy
+    coupling[even[:-1], even[1:] + 1] = 1 - anisotropy
+    for k, (down, up) in zip(even[[0, -1]], XY_BATHS, strict=True):
+        damping[[k, k + 1], [k, k + 1]] = (down + up) / 2
+        source[k, k + 1] = up - down
+    covariance = solve_continuous_lyapunov(coupling - coupling.T - damping, source.T - source)
+    return np.diag(covariance, 1)[::2]
+
+
+def ballistic(n):
+    """An XX chain between two baths, with counters for both directions at one end."""
+    counters = {
+        "out": tc.PhotonCounter(sqrt(1.6) * Sm(n - 1)),
+        "back": tc.PhotonCounter(sqrt(0.4) * Sp(n - 1)),
+    }
+    bath = [sqrt(1.5) * Sp(0), sqrt(0.5) * Sm(0)]
+    h = exchange(pairwise(range(n)), 0.5)
+    return tc.Model(n, hamiltonian=h, dissipators=bath, detectors=counters)
+
+
+BALLISTIC_CUMULANTS = [0.275, 0.19265625, -0.06163867]
+"""Those of the net current. The dense Liouvillian gives the same from 4 sites on."""
 
 
 def fluorescent_ising(n, coupling=0.5):

@@ -96,11 +96,34 @@ def test_a_slow_mode_is_solved_for(field):
     assert abs(tc.expect(Z(2), state)) <= state.error
 
 
-@pytest.mark.parametrize("field", [1e-3, 1e-7])
-def test_a_slow_mode_of_a_long_chain_does_not_pass_for_conserved(field):
+def test_a_slow_mode_of_a_long_chain_does_not_pass_for_conserved():
     with pytest.warns(tc.ConvergenceWarning, match="may be metastable"):
-        state = tc.steady_state(weakly_broken(12, field), tc.product_state("0" * 12))
+        state = tc.steady_state(weakly_broken(12, 1e-7), tc.product_state("0" * 12))
     assert abs(tc.expect(Z(6), state)) <= state.error
+
+
+def assert_profile(state, expected):
+    assert state.converged
+    profile = tc.expect([Z(site) for site in range(len(state.dims))], state)
+    assert np.abs(profile - expected).max() <= state.error
+
+
+@pytest.mark.slow
+def test_a_weak_field_demagnetises_a_long_chain():
+    assert_profile(tc.steady_state(weakly_broken(12, 1e-3), tc.product_state("0" * 12)), 0)
+
+
+@pytest.mark.parametrize(
+    ("n", "up", "down"), [(12, 2e-4, 6e-4), pytest.param(16, 9e-6, 1e-6, marks=pytest.mark.slow)]
+)
+def test_a_weak_leak_sets_the_magnetisation_of_a_long_chain(n, up, down):
+    assert_profile(tc.steady_state(chains.weak_leak(n, up, down)), (up - down) / (up + down))
+
+
+@pytest.mark.parametrize("n", [7, pytest.param(20, marks=pytest.mark.slow)])
+def test_the_slow_modes_of_a_ballistic_chain_are_followed_to_their_end(n):
+    state = tc.steady_state(chains.driven_xy(n), method=tc.Trotter(), rtol=1e-3)
+    assert_profile(state, chains.driven_xy_profile(n))
 
 
 def test_an_active_phase_beside_an_absorbing_state_does_not_pass_for_steady():

@@ -126,6 +126,29 @@ def test_high_orders(dims, duration):
     assert_each_order(result, derivatives(lambda j: log_moment(case, weights, j, duration), 6, 0.7))
 
 
+@pytest.mark.parametrize("n", [5, pytest.param(12, marks=pytest.mark.slow)])
+def test_cumulants_of_a_ballistic_current(n):
+    model = chains.ballistic(n)
+    state = tc.steady_state(model)
+    result = tc.cumulants(model, state, {"out": 1, "back": -1}, 3, method=tc.Trotter(), rtol=1e-3)
+    assert_matches(result, chains.BALLISTIC_CUMULANTS, known_to=1e-8, rtol=1e-3)
+
+
+def test_cumulants_of_a_slow_switch_on_a_chain():
+    """The orders of the tilted state grow with the switch's lifetime, far beyond the state."""
+    up, down = 0.002, 0.005
+    jumps = [up**0.5 * Sp(0), down**0.5 * Sm(0), Sm(1), Sm(2)]
+    light = tc.PhotonCounter(Sp(0) * Sm(0))
+    model = tc.Model(3, hamiltonian=Z(0) * X(1), dissipators=jumps, detectors={"n": light})
+
+    def growth(j):
+        rates = np.linalg.eigvals([[np.expm1(j) - down, up], [down, -up]])
+        return rates[rates.real.argmax()]
+
+    result = tc.cumulants(model, tc.steady_state(model), "n", 4, method=tc.Trotter())
+    assert_each_order(result, derivatives(growth, 4, radius=1e-3))
+
+
 def test_cumulants_are_the_binned_correlators():
     case = random_case(5, (2, 2))
     legs = [("b", 2, tc.Boxcar(2))] * 3

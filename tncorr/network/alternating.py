@@ -22,8 +22,8 @@ from tncorr.common.arrays import Array
 from tncorr.network.basis import identity_vector
 from tncorr.network.contractions import transfer
 from tncorr.network.contractions.einsum import cached_einsum
+from tncorr.network.contractions.projected import LocalSolve, ProjectedMpo
 from tncorr.network.mps import Mps, Truncation
-from tncorr.network.projected import LocalSolve, ProjectedMpo
 from tncorr.network.split import truncate
 from tncorr.numerics.krylov import norm
 
@@ -172,12 +172,17 @@ class AlternatingSolver:
         """Solve (𝓛 − s)δ = −𝓛ρ for the change δ of the centre ρ. Return ρ + δ, and ‖𝓛ρ‖."""
         centre = self._centre(site)
         right = self._right[site + 1]
-        generator = ProjectedMpo(self._left[site].generator, self._sites[site].core, right.generator)
+        generator = ProjectedMpo(
+            self._left[site].generator, self._sites[site].core, right.generator
+        )
+        identity = np.outer(self._open_held(site)[0], right.held[0]).ravel()
+        self._last_trace = float(identity @ centre.ravel())
         # The change has no trace, so the forcing only enters the residual.
-        self._last_trace = self._open_held(site)[0] @ centre @ right.held[0]
         forcing = self._last_trace * self._open_forcing(site) @ right.forcing.T
         residual = generator.linear_map()(centre.ravel()) + forcing.ravel()
         change = generator.solve(-residual, shift, effort)
+        # Rounding gives it one, above all in single precision.
+        change = change - (identity @ change) * identity
         return centre + change.reshape(centre.shape), norm(residual)
 
     def _open_step(self, site: int, matrix: Array) -> Array:
@@ -215,7 +220,7 @@ class AlternatingSolver:
         return np.hstack([basis, leading])
 
     def _move_centre(self, site: int, centre: Array, columns: Array) -> None:
-        """Project the centre on what is held and on `columns`, and pass the rest to the next site."""
+        """Project the centre on what is held and on `columns`, and pass the rest on."""
         held = self._open_held(site)
         basis, _ = np.linalg.qr(np.hstack([held.T, columns]))
         isometry = basis.reshape(*self._tensors[site].shape[:2], -1)
@@ -235,8 +240,8 @@ class AlternatingSolver:
 
 def _gram_roots(tensors: Sequence[Array]) -> list[Array]:
     """Return for each bond the R for which the sites left of it are an isometry times R."""
-    roots = [np.ones((1, 1))]
+    roots: list[Array] = [np.ones((1, 1))]
     for tensor in tensors:
         attached = transfer.attach_bottom(roots[-1], tensor)
-        roots.append(np.linalg.qr(attached.reshape(-1, tensor.shape[2]), mode="r"))
+        roots.append(np.linalg.qr(attached.reshape(-1, tensor.shape[2])).R)
     return roots

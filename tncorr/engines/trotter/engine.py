@@ -24,10 +24,9 @@ from tncorr.engines.trotter.overlaps import Overlaps
 from tncorr.engines.trotter.planner import TrotterPlanner
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
-from tncorr.engines.trotter.stationary.orders import TiltedOrders
 from tncorr.engines.trotter.stationary.rates import ChainRates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
-from tncorr.engines.trotter.stationary.response import relaxed_response
+from tncorr.engines.trotter.stationary.response import TiltedOrders, relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation, own_lengths

@@ -5,6 +5,8 @@ bond grows only once a smaller one has done what it can. Until then, what is dro
 The constants are empirical, and only set the time taken.
 """
 
+import math
+
 _FIRST_BOND = 12
 _GROWTH = 1.4
 _LEVEL = 0.9
@@ -34,21 +36,22 @@ class BondLimit:
         self._changes.append(change)
         self._dropped.append(dropped)
 
-    def grow_if_needed(self, wanders: bool, creeps: bool) -> None:
+    def grow_if_needed(self, wanders: bool, has_slow_mode: bool) -> None:
         """Judge a sweep that has reached the limit. Truncation is what makes a state wander."""
-        if self._has_stalled() or (self._limit_matters and self._is_held_up(wanders, creeps)):
+        is_held_up = self._limit_matters and self._is_held_up(wanders, has_slow_mode)
+        if is_held_up or self._has_stalled():
             self.limit = int(self.limit * _GROWTH)
             self._changes = []
             self._dropped = []
 
-    def _is_held_up(self, wanders: bool, creeps: bool) -> bool:
+    def _is_held_up(self, wanders: bool, has_slow_mode: bool) -> bool:
         change = self._changes[-1]
         dropped = self._dropped[-1]
         if change < dropped and self._has_levelled_off(2):
             return True
         may_be_noise = wanders or change < _DROP * dropped
         # While a slow mode is being followed, each jump raises what is dropped for a while.
-        return may_be_noise and self._has_levelled_off(8 if creeps else 4)
+        return may_be_noise and self._has_levelled_off(8 if has_slow_mode else 4)
 
     def _has_stalled(self) -> bool:
         latest = self._changes[-_PATIENCE:]
@@ -59,4 +62,4 @@ class BondLimit:
         """Compare two sweeps in the same direction, which are so many sweeps apart."""
         if len(self._dropped) <= sweeps:
             return False
-        return self._dropped[-1] > _LEVEL ** (sweeps / 2) * self._dropped[-1 - sweeps]
+        return self._dropped[-1] > math.pow(_LEVEL, sweeps / 2) * self._dropped[-1 - sweeps]

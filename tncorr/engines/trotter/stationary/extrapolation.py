@@ -59,7 +59,7 @@ class Snapshot(NamedTuple):
         return replace(self.state, tensors=tensors)
 
 
-class Extrapolation:
+class Extrapolator:
     """This watches the states that the sweeps pass through, and proposes jumps.
 
     A slow change of many sites keeps a state near a product, which a sum of two states is not. So

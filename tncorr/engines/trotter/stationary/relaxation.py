@@ -19,12 +19,17 @@ from tncorr.engines.errors import ErrorTerms
 from tncorr.engines.settling import Stage, remaining_change, until_settled
 from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.bond_limit import BondLimit
-from tncorr.engines.trotter.stationary.extrapolation import ROUND, Extrapolation, Snapshot, combination
+from tncorr.engines.trotter.stationary.extrapolation import (
+    ROUND,
+    Extrapolator,
+    Snapshot,
+    combination,
+)
 from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.network.alternating import AlternatingSolver
 from tncorr.network.basis import centred_basis, from_components, to_components
+from tncorr.network.contractions.projected import LocalSolve
 from tncorr.network.mps import Mps, Truncation
-from tncorr.network.projected import LocalSolve
 from tncorr.numerics.krylov import norm
 
 _MIXING = 0.5
@@ -43,12 +48,13 @@ _ROUGH_SOLVE = LocalSolve(steps=30, tolerance=0.3)
 _THOROUGH_SOLVE = LocalSolve(steps=60, tolerance=0.1)
 _DIRECT_SOLVE = _THOROUGH_SOLVE._replace(direct_size=800)
 """GMRES stops before it finds a mode whose residual is below the noise of truncation."""
-_CREEPING = 2.0
-"""The sweeps creep if so many more changes like the last are to come."""
+_MANY_CHANGES = 2.0
+"""A mode counts as slow if so many more changes like the last are to come."""
 _UNFORESEEN_FACTOR = 20.0
 """A jump may go so many changes beyond what the slowest rate explains. A longer one might follow
 the drift of a conserved quantity under truncation."""
 _LARGEST_FACTOR = 1e4
+"""No more changes than so many are awaited, since each would be lost in the noise."""
 _FIRST_CUTOFF = 1e-2
 _CUTOFF_PER_CHANGE = 1 / 30
 _CUTOFF_PER_ACCURACY = 1 / 10
@@ -111,7 +117,7 @@ class Relaxation:
         self._centres: list[Array] = []
         self._cutoff = _FIRST_CUTOFF
         self._bond = BondLimit()
-        self._extrapolation = Extrapolation(linear=forcing is not None)
+        self._extrapolation = Extrapolator(linear=forcing is not None)
         self._jump: Mps | None = None
 
     @property
@@ -194,22 +200,24 @@ class Relaxation:
         return self._solver.capped and self._bond.limit >= max_bond
 
     @property
-    def _creeps(self) -> bool:
-        return self._extrapolation.most_to_come > _CREEPING
+    def _has_slow_mode(self) -> bool:
+        return self._extrapolation.most_to_come > _MANY_CHANGES
 
     @property
     def _shift(self) -> float:
         shift = min(self._largest_shift, _SHIFT_PER_RESIDUAL * self.residual)
         if not self._modes.slow_sums:
             return shift
-        least = _LEAST_SHIFT_PER_RESIDUAL * self.residual
-        return min(shift, max(self._modes.slowest / 3, least))
+        slowest = self._modes.slowest
+        enough = max(slowest / 3, _LEAST_SHIFT_PER_RESIDUAL * self.residual)
+        # An exact solve divides its rounding by the shift, along whatever is conserved.
+        return max(min(shift, enough), slowest / 30)
 
     @property
     def _effort(self) -> LocalSolve:
         if self._modes.slow_sums:
             return _DIRECT_SOLVE
-        return _THOROUGH_SOLVE if self._creeps else _ROUGH_SOLVE
+        return _THOROUGH_SOLVE if self._has_slow_mode else _ROUGH_SOLVE
 
     @property
     def _dropped(self) -> float:
@@ -237,7 +245,7 @@ class Relaxation:
         allowed = truncation.cutoff * math.sqrt(len(here.pairs))
         self._bond.note(changes[-1] * self._extrapolation.most_to_come, self._dropped, allowed)
         if self._solver.capped and self._bond.limit < max_bond:
-            self._bond.grow_if_needed(self._wanders, self._creeps)
+            self._bond.grow_if_needed(self._wanders, self._has_slow_mode)
 
     def _plan_jump(self) -> None:
         largest_factor = min(self._changes_foreseen + _UNFORESEEN_FACTOR, _LARGEST_FACTOR)
@@ -259,7 +267,7 @@ class Relaxation:
 
     @property
     def _wanders(self) -> bool:
-        """Tell whether the last round has moved the state to and fro, and not along a line."""
+        """Whether the last round has moved the state to and fro, and not along a line."""
         middle = len(self._recent) // 2
         first = self._means_change(0, middle)
         second = self._means_change(middle, -1)

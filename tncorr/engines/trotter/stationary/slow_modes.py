@@ -140,7 +140,7 @@ class ChainSlowModes:
         states = _random_states(samples, sizes).__getitem__
         # Five times of a period are enough to show what a drive does not conserve.
         sketch = np.vstack([local_means(c, states, samples, basis) for c in self._slices[::5]])
-        return sketch / math.sqrt(len(sketch))
+        return np.asarray(sketch / math.sqrt(len(sketch)))
 
     @cached_property
     def _modes(self) -> Array:

@@ -74,4 +74,4 @@ class ProjectedMpo(NamedTuple):
         apply = ProjectedMpo(*parts).linear_map()
         unit_target = (target / target_norm).astype(dtype)
         solution = gmres(apply, unit_target, effort.steps, effort.tolerance, -shift / scale)
-        return solution.astype(float) * (target_norm / scale)
+        return np.asarray(solution.astype(float) * (target_norm / scale))
