@@ -180,8 +180,8 @@ def test_a_slow_decay_through_a_neighbour_is_not_taken_for_rest():
     hamiltonian = X(0) + 0.4 * Z(0) + 50 * Z(1) + exchange + 0.3 * Z(0) * Z(1)
     model = tc.Model(3, hamiltonian=hamiltonian, dissipators=[Sm(0), Sm(2)])
     truth = tc.expect(Z(1), tc.steady_state(model, method=tc.Exact()))
-    with pytest.warns(tc.ConvergenceWarning, match="may be metastable"):
-        state = tc.steady_state(model, method=tc.Trotter())
+    state = tc.steady_state(model, method=tc.Trotter())
+    assert state.converged
     assert abs(tc.expect(Z(1), state) - truth) <= state.error
 
 

@@ -99,10 +99,22 @@ class SteadyStates:
         is_explained = has_unique_cycle or self.modes.conserves
         unexplained_error = 0.0
         if not is_explained:
-            unexplained_error = WORST_ERROR if driven else self.distance_between_limits
+            unexplained_error = WORST_ERROR if driven else self._distance_from_swept()
         evolution = EvolvedLimit(engine, self._system, self.modes.slowest, unexplained_error)
         limit, diagnostics = evolution.run(start)
         return limit, diagnostics if diagnostics.failure else diagnostics | self.assumed
+
+    def _distance_from_swept(self) -> float:
+        """Return how far the swept states lie from each other, or from the evolved start.
+
+        Sweeps follow slow modes that an evolution never gets far along.
+        """
+        distance = self.distance_between_limits
+        if not (distance and self.dissipative):
+            return distance
+        evolved = self._relaxations[0].start.neighbours()
+        distances = [largest_difference(evolved, each.latest.pairs) for each in self._relaxations]
+        return min(max(distance, *distances), WORST_ERROR)
 
     def _swept_distances(self) -> Iterator[Stage[float]]:
         """Sweep both states to one digit after another, and yield their distance."""

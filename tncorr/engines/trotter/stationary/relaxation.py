@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tncorr.common.arrays import Array, largest_difference
+from tncorr.common.arrays import EPSILON, Array, largest_difference
 from tncorr.common.progress import Progress
 from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
 from tncorr.engines.errors import ErrorTerms
@@ -91,6 +91,7 @@ class Relaxation:
     """A state that can be taken further at any time.
 
     Attributes:
+        start: The state that it began with, in plain components.
         change: The most that a pair of sites has changed within the last round of sweeps.
         strength: The factor on the forcing. It is lowered until the state is of order 1.
     """
@@ -99,7 +100,7 @@ class Relaxation:
         self, equation: Equation, start: Mps, progress: Progress, forcing: Forcing | None = None
     ) -> None:
         self._cores, self._rate, self._modes = equation
-        self._start = start
+        self.start = start
         self._progress = progress
         self._forcing = forcing
         self.strength = 1.0
@@ -110,7 +111,7 @@ class Relaxation:
         forcing = None
         if self._forcing is not None:
             forcing = combination([self._forcing.vector], [self.strength])
-        self._solver = AlternatingSolver(self._cores, self._start, self._modes.slow_sums, forcing)
+        self._solver = AlternatingSolver(self._cores, self.start, self._modes.slow_sums, forcing)
         self.residual = self._rate
         self.change = math.inf
         self._recent = deque([Snapshot.of(self._solver.state())], ROUND + 1)
@@ -146,7 +147,9 @@ class Relaxation:
         if tail > max(accuracy, remaining):
             # The sweeps did not follow the slowest mode, so only the residual limits its amplitude.
             tail = max(tail, min(self.residual / self._modes.slowest, WORST_ERROR))
-        return diagnostics | expecting(tail=tail)
+        # The generator's own rounding acts for the slowest lifetime, and alike on every start.
+        rounding = min(EPSILON * self._rate / self._modes.slowest, WORST_ERROR)
+        return diagnostics | expecting(tail=tail, rounding=rounding)
 
     def settle(self, accuracy: float, max_bond: int, cutoff: float | None = None) -> RunDiagnostics:
         """Go on until local means have stopped changing to this accuracy, or nothing is gained."""
