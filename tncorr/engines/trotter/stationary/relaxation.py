@@ -62,6 +62,8 @@ _STRAIGHT = 0.6
 """Two changes lie along one line if the cosine of their angle is above this."""
 _PROGRESS = 0.7
 """A change counts as progress if it is below this fraction of the best one so far."""
+_STRIDE = 0.2
+"""So does getting this much farther from the start, since a slow mode makes many equal changes."""
 _PATIENCE = 60
 """The sweeps have stalled after so many without progress."""
 _ATTEMPTS = 4
@@ -167,6 +169,8 @@ class Relaxation:
         cutoff_share = _CUTOFF_PER_ACCURACY
         best_change = math.inf
         idle_sweeps = 0
+        origin = self.latest.marginals
+        travelled = 0.0
         while True:
             remaining = self._remaining
             if self._solver.capped:
@@ -180,7 +184,11 @@ class Relaxation:
             self._cutoff = max(least_cutoff, self._cutoff)
             self._sweep(max_bond)
             idle_sweeps += 1
-            if self.change < _PROGRESS * best_change:
+            distance = largest_difference(self.latest.marginals, origin)
+            has_advanced = distance > travelled + _STRIDE
+            if has_advanced:
+                travelled = distance
+            if has_advanced or self.change < _PROGRESS * best_change:
                 best_change = self.change
                 idle_sweeps = 0
             is_truncation_noise = idle_sweeps > ROUND and self._cutoff <= least_cutoff
