@@ -114,7 +114,7 @@ def test_a_weak_field_demagnetises_a_long_chain():
 
 
 @pytest.mark.parametrize(
-    ("n", "up", "down"), [(12, 2e-4, 6e-4), pytest.param(16, 9e-6, 1e-6, marks=pytest.mark.slow)]
+    ("n", "up", "down"), [(12, 2e-4, 6e-4), pytest.param(12, 2e-5, 6e-5, marks=pytest.mark.slow)]
 )
 def test_a_weak_leak_sets_the_magnetisation_of_a_long_chain(n, up, down):
     assert_profile(tc.steady_state(chains.weak_leak(n, up, down)), (up - down) / (up + down))

@@ -11,8 +11,6 @@ _FIRST_BOND = 12
 _GROWTH = 1.4
 _LEVEL = 0.9
 """What is dropped has levelled off if it keeps this part of its size over two sweeps."""
-_DROP = 3.0
-"""A change of up to so many times what is dropped may be all due to truncation."""
 _EXCESS = 2.0
 """The limit hardly matters unless it drops so many times what the cutoff allows."""
 _PATIENCE = 12
@@ -45,13 +43,10 @@ class BondLimit:
             self._dropped = []
 
     def _is_held_up(self, wanders: bool, has_slow_mode: bool) -> bool:
-        change = self._changes[-1]
-        dropped = self._dropped[-1]
-        if change < dropped and self._has_levelled_off(2):
+        if self._changes[-1] < self._dropped[-1] and self._has_levelled_off(2):
             return True
-        may_be_noise = wanders or change < _DROP * dropped
         # While a slow mode is being followed, each jump raises what is dropped for a while.
-        return may_be_noise and self._has_levelled_off(8 if has_slow_mode else 4)
+        return wanders and self._has_levelled_off(8 if has_slow_mode else 4)
 
     def _has_stalled(self) -> bool:
         latest = self._changes[-_PATIENCE:]

@@ -7,9 +7,9 @@ round before, and d has fallen by y, then
 
     α = ‖s‖ / ‖y‖.
 
-That is the geometric mean of the two step lengths of Barzilai and Borwein (1988). The last jump is
-part of s, so α is measured over a long way, and the noise of the sweeps hardly enters. The round
-after a jump removes the fast modes that it has magnified, and is not measured.
+If d is along s, only the part of y along s counts, and α is the step length of Barzilai and Borwein
+(1988). The last jump is part of s, so α is measured over a long way, and noise hardly enters. The
+round after a jump removes the fast modes that it has magnified, and is not measured.
 """
 
 import math
@@ -30,6 +30,8 @@ _GROWTH = 3.0
 """From one round to the next, α may grow by this factor."""
 _LEAST_FACTOR = 2.5
 """A shorter jump gains less than the round that must follow it."""
+_ALIGNED = 0.8
+"""A change continues the move before it if the cosine of their angle is above this."""
 _LONGEST_JUMP = 0.3
 """A jump changes no local mean by more than this."""
 
@@ -127,7 +129,12 @@ class Extrapolator:
         """Compare a round that began at these means with the one before."""
         if self._last_round is not None:
             last_means, last_change = self._last_round
-            measured = norm(means - last_means) / max(norm(last_change - change), 1e-300)
+            move = means - last_means
+            fall = last_change - change
+            slope = norm(move) * norm(fall)
+            if move @ change > _ALIGNED * norm(move) * norm(change):
+                slope = abs(move @ fall)
+            measured = float(move @ move) / max(float(slope), 1e-300)
             self.factor = max(min(measured, _GROWTH * (self.factor or 1.0), largest_factor), 1.0)
             if self.factor - 1 > self.most_to_come and change.any():
                 self.most_to_come = self.factor - 1
