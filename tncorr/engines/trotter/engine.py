@@ -27,7 +27,7 @@ from tncorr.engines.trotter.settings import RunSettings
 from tncorr.engines.trotter.stationary.limit import SteadyStates
 from tncorr.engines.trotter.stationary.rates import ChainRates
 from tncorr.engines.trotter.stationary.resolvent import resolvent
-from tncorr.engines.trotter.stationary.response import relaxed_response
+from tncorr.engines.trotter.stationary.response import TiltedOrders, relaxed_response
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
 from tncorr.engines.trotter.truncation.polarisation import Polarisation, own_lengths
@@ -208,7 +208,15 @@ class TrotterEngine:
         return solved
 
     def response(self, tilt: Tilt, omega: Array) -> Response:
-        response, diagnostics = relaxed_response(self, self._steady, tilt, omega)
+        steady = self._steady
+        if omega.any() or steady.modes.conserves or not steady.dissipative:
+            response, diagnostics = relaxed_response(self, steady, tilt, omega)
+        else:
+            state = self.initial(None, [], 1.0)
+            self.diagnostics |= self._errors.in_any_state(state)
+            moved = tilt._replace(insertions=list(map(self._reordering.insertion, tilt.insertions)))
+            orders = TiltedOrders(self._system, steady, moved, self._settings, self._progress)
+            response, diagnostics = orders.response(state, len(omega))
         self.diagnostics |= diagnostics
         return response
 

@@ -17,13 +17,13 @@ import numpy as np
 
 from tncorr.common.arrays import Array, largest_difference
 from tncorr.common.progress import Progress
-from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics, expecting
+from tncorr.engines.diagnostics import WORST_ERROR, RunDiagnostics
 from tncorr.engines.methods import Trotter
 from tncorr.engines.protocol import Engine, Limit, Target
-from tncorr.engines.settling import Stage, remaining_change, until_settled
+from tncorr.engines.settling import Stage, until_settled
 from tncorr.engines.trotter.settings import RunSettings, run_settings
 from tncorr.engines.trotter.stationary.evolved_limit import APPROACH, MET, EvolvedLimit
-from tncorr.engines.trotter.stationary.relaxation import Relaxation
+from tncorr.engines.trotter.stationary.relaxation import Equation, Relaxation
 from tncorr.engines.trotter.stationary.slow_modes import ChainSlowModes
 from tncorr.engines.trotter.stepping.propagation import Propagator
 from tncorr.engines.trotter.system import ChainSystem
@@ -51,9 +51,6 @@ _STRETCHES_TO_APPROACH = 8
 _ADMIXTURE = 0.35 * (1 + 1j) / 2**0.5
 """A start has this amplitude in the neighbouring level, and so has a share of every mode."""
 _TRIAL_ACCURACIES = (1e-2, 1e-3, 1e-4, 1e-5)
-_ATTEMPTS = 4
-"""The sweeps are run up to so many times, each to a smaller change, while the slowest mode could
-still move the state by more than the accuracy."""
 
 
 class SteadyStates:
@@ -73,6 +70,11 @@ class SteadyStates:
         return RunDiagnostics(assumes=frozenset([self.modes.assumption]))
 
     @cached_property
+    def equation(self) -> Equation:
+        cores = mpo.compress(self._system.mpo(self._system.generator, 0.0)).cores
+        return Equation(cores, self._system.rate, self.modes)
+
+    @cached_property
     def distance_between_limits(self) -> float:
         """How far apart the two swept states stay. It is 0 if they meet."""
         if not self.dissipative:
@@ -84,23 +86,10 @@ class SteadyStates:
         """Sweep to the unique steady state. The reference run takes the other start."""
         from_start, from_elsewhere = self._relaxations
         relaxation = from_elsewhere if settings.reference else from_start
-        cutoff = None if settings.automatic_cutoff else settings.truncation.cutoff
-        aim = settings.accuracy
-        for _ in range(_ATTEMPTS):
-            diagnostics = relaxation.settle(aim, settings.truncation.max_bond, cutoff)
-            change = diagnostics.errors.tail
-            tail = remaining_change(change, relaxation.time_of_change, 1 / self.modes.slowest)
-            tail = min(tail, WORST_ERROR)
-            if tail <= settings.accuracy or change > aim:
-                break
-            # The shift falls with the change, so the tail falls as its square.
-            aim = change * math.sqrt(settings.accuracy / tail) / 2
-        if tail > max(settings.accuracy, change):
-            # The sweeps did not follow the slowest mode, so only the residual limits its amplitude.
-            tail = max(tail, min(relaxation.residual / self.modes.slowest, WORST_ERROR))
-        state = self._stored(replace(relaxation.state, capped=diagnostics.capped), settings.weight)
-        limit = Limit(state, relaxation.residual, unique=True)
-        return limit, diagnostics | expecting(tail=tail) | self.assumed
+        diagnostics = relaxation.solve(settings)
+        state = replace(relaxation.latest.state, capped=diagnostics.capped)
+        limit = Limit(self._stored(state, settings.weight), relaxation.residual, unique=True)
+        return limit, diagnostics | self.assumed
 
     def evolved(
         self, engine: Engine[Vector], start: Vector
@@ -111,17 +100,29 @@ class SteadyStates:
         is_explained = has_unique_cycle or self.modes.conserves
         unexplained_error = 0.0
         if not is_explained:
-            unexplained_error = WORST_ERROR if driven else self.distance_between_limits
+            unexplained_error = WORST_ERROR if driven else self._distance_from_swept()
         evolution = EvolvedLimit(engine, self._system, self.modes.slowest, unexplained_error)
         limit, diagnostics = evolution.run(start)
         return limit, diagnostics if diagnostics.failure else diagnostics | self.assumed
+
+    def _distance_from_swept(self) -> float:
+        """Return how far the swept states lie from each other, or from the evolved start.
+
+        Sweeps follow slow modes that an evolution never gets far along.
+        """
+        distance = self.distance_between_limits
+        if not (distance and self.dissipative):
+            return distance
+        evolved = self._relaxations[0].start.neighbours()
+        distances = [largest_difference(evolved, each.latest.pairs) for each in self._relaxations]
+        return min(max(distance, *distances), WORST_ERROR)
 
     def _swept_distances(self) -> Iterator[Stage[float]]:
         """Sweep both states to one digit after another, and yield their distance."""
         previous = math.inf
         for accuracy in _TRIAL_ACCURACIES:
             reached = [each.settle(accuracy, self._max_bond) for each in self._relaxations]
-            distance = largest_difference(*(each.pairs for each in self._relaxations))
+            distance = largest_difference(*(each.latest.pairs for each in self._relaxations))
             # States that the bond dimension keeps apart are left to error control.
             allowed = math.inf if any(each.capped for each in reached) else MET
             has_stalled = any(each.noise > accuracy for each in reached)
@@ -162,16 +163,12 @@ class SteadyStates:
 
         def merit(sites: list[Array]) -> tuple[bool, float]:
             """Prefer a dark state, which shows a second limit at once, and else the farther one."""
-            distance = largest_difference(sites, from_start.marginals)
+            distance = largest_difference(sites, from_start.latest.marginals)
             is_dark = distance > _FAR and not system.moving_sites(sites, system.everywhere)
             return is_dark, distance
 
         elsewhere = max(_opposite_products(system), key=merit)
         return from_start, self._warmed_up(Product(elsewhere))
-
-    @cached_property
-    def _cores(self) -> list[Array]:
-        return mpo.compress(self._system.mpo(self._system.generator, 0.0)).cores
 
     def _warmed_up(self, density: Representation) -> Relaxation:
         states = self._roughly_evolved(density, _WARM_UP_STRETCH, _WARM_UP_STRETCHES)
@@ -180,7 +177,7 @@ class SteadyStates:
             for before, state in pairwise(states)
         )
         warm = until_settled(stages).value
-        return Relaxation(self._cores, warm, self._system.rate, self._progress)
+        return Relaxation(self.equation, warm, self._progress)
 
     def _roughly_evolved(
         self, density: Representation, scaled_stretch: float, count: int
