@@ -1,5 +1,7 @@
 """Spectra from the resolvent, on both engines."""
 
+from functools import reduce
+
 import chains
 import numpy as np
 import pytest
@@ -59,3 +61,19 @@ def test_an_undamped_spin_beside_damped_ones_is_noticed():
     model = tc.Model(2, hamiltonian=Z(0), dissipators=[Z(1)], detectors=detectors)
     with pytest.warns(tc.ConvergenceWarning, match="has not decayed"):
         tc.spectrum(model, tc.maximally_mixed(2), "x", "x", [0.5], method=tc.Trotter())
+
+
+def test_a_signal_that_no_dissipator_touches_directly_is_not_taken_as_conserved():
+    """⟨source|𝓛|source⟩ vanishes here, although the bath at the far end relaxes the signal."""
+    model, omega = chains.weak_leak(5, 2e-3, 6e-3), np.array([0, 0.1, 1])
+    state, generator = tc.steady_state(model), tc.lindbladian_mpo(model).to_dense()
+    rho = reduce(np.kron, [[1, 0, 0, -0.5]] * 5)
+    insertion = tc.insertion_mpo(model, "z2").to_dense()
+    source = insertion @ rho - (insertion @ rho)[0] * rho
+    solved = [
+        np.linalg.solve(-1j * w * np.eye(1023) - generator[1:, 1:], source[1:]) for w in omega
+    ]
+    expected = 0.25 + 2 * (np.array(solved) @ insertion[0, 1:]).real
+    assert_matches(tc.spectrum(model, state, "z2", "z2", omega, method=tc.Exact()), expected)
+    rates = tc.cumulants(model, state, "z2", 2, method=tc.Exact())
+    assert rates.values[1] == pytest.approx(expected[0], rel=1e-4)

@@ -25,7 +25,7 @@ _ROUNDING = 1e-14
 _WRONG_WAY_PENALTY = 100
 """A polarised state at rest is cheap to evolve forward, and it magnifies the truncation errors of
 observables. Unless a trial shows the opposite, evolving those counts as so much dearer."""
-_SERIES_PENALTY = 10
+_SERIES_PENALTY = 40
 """Taylor steps of the generator's MPO cost so many times as much as gates."""
 
 

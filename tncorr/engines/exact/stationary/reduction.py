@@ -121,6 +121,7 @@ class _RationalSpace:
 
     def __init__(self, sector: Sector, sources: Array, tolerance: float) -> None:
         self._sector = sector
+        self._scale = sector.norm or 1.0
         self._sources = sources
         self._tolerance = tolerance
         self._visits: Counter[float] = Counter()
@@ -142,6 +143,8 @@ class _RationalSpace:
         # The residual is the part of 𝓛x outside the space, whose norm this triangle gives.
         outside = np.linalg.qr((self._images - projected.T @ self.basis).T, mode="r")
         residual = np.linalg.norm(np.tensordot(outside, coefficients, 1), axis=0)
+        # A vector whose image lies wholly outside the space only seems to be conserved.
+        residual += np.linalg.norm(outside @ constant, axis=0) / self._scale
         norms = np.linalg.norm(coefficients, axis=0)
         rounding = 4 * EPSILON * (1 + self._sector.norm * norms)
         if resolvent.conserved and len(self.basis) < len(self._sources):
@@ -174,7 +177,8 @@ class _RationalSpace:
         shift = SMALL_SHIFT * self._sector.norm
         solve = self._sector.solver(shift - 1j * frequency if frequency else shift)
         tolerance = float(np.clip(0.1 / excess[worst].max(), _TIGHTEST_SOLVE, _LOOSEST_SOLVE))
-        targets = self._residuals(solution.coefficients[worst][:, unsettled])
+        coefficients = solution.coefficients[worst] + solution.constant / self._scale
+        targets = self._residuals(coefficients[:, unsettled])
         for _ in range(self._solves_at(frequency)):
             if not frequency:
                 targets = targets.real
