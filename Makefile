@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= $(VENV)/lowest
 
-.PHONY: demo test test-slow test-lowest search lint docs examples wheel bench
+.PHONY: demo test test-long test-slow test-lowest search lint docs examples wheel bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/monitored_chain.py
@@ -12,8 +12,11 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
+test-long: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m long
+
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest -m "long or slow"
 
 # A few tests on the lowest versions that pyproject.toml allows. Two versions of Numba would
 # overwrite each other's cache, so this one has its own.

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -24,9 +25,13 @@ SLOW_CASES = {
     "test_modulated_hamiltonian_dissipator_and_detector[1030-trotter]",
     "test_the_cycle_is_the_fixed_point_of_one_period[3-0.7-method3]",
 }
-"""Tests, and single cases of them, that take too long for `make test`."""
+"""Tests, and single cases of them, that take too long for CI."""
+LONG_CASES = set((Path(__file__).parent / "long_cases.txt").read_text("utf-8").splitlines())
+"""These take a second or more each. CI runs them, but `make test` does not."""
 
 
 def pytest_itemcollected(item):
     if item.name in SLOW_CASES:
         item.add_marker(pytest.mark.slow)
+    elif item.nodeid.removeprefix("tests/") in LONG_CASES:
+        item.add_marker(pytest.mark.long)

@@ -15,7 +15,7 @@ import time
 import warnings
 from concurrent.futures import as_completed
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import parts
@@ -89,7 +89,16 @@ def time_limit(seconds):
         signal.setitimer(signal.ITIMER_REAL, 0)
 
 
+@cache
+def compile_kernels():
+    """The first use of the kernels must not count against a case's time."""
+    model = tc.Model(8, hamiltonian=sum(tc.X(i) * tc.X(i + 1) + tc.Z(i) for i in range(7)))
+    for state in (tc.maximally_mixed(8), tc.ground_state(model)):
+        tc.operator_correlator(model, state, (tc.Z(3), 1), (tc.Z(3), 0), method=tc.Trotter())
+
+
 def outcome_of(options, seed):
+    compile_kernels()
     name, plan, unit = planned(seed, options.part, options.unit)
     started = time.perf_counter()
     finding = exception = None
@@ -134,7 +143,7 @@ def parse(arguments):
     parser.add_argument("--only", default="", help="text in the name of the family or quantity")
     parser.add_argument("--unit", type=float, help="the factor on all rates; else the seed's own")
     parser.add_argument("--engine", choices=METHODS, default="Trotter")
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one case; 0 for none")
+    parser.add_argument("--limit", type=float, default=15, help="seconds for one case; 0 for none")
     parser.add_argument("--workers", type=int, help="processes; by default one for each core")
     parser.add_argument("--log", default=os.devnull, help="a file for one JSON line for each case")
     return parser.parse_args(arguments)

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from tncorr.network import mpo
 from tncorr.network.basis import centred_basis
 from tncorr.network.mps import LOSSLESS, Mps, difference
-from tncorr.network.overlap import traceless_product
+from tncorr.network.overlap import inner_product, traceless_part
 from tncorr.network.split import truncate
 from tncorr.network.steps import schemes
 from tncorr.network.steps.carrying import carry
@@ -46,7 +46,9 @@ def test_truncation_reports_what_it_drops_and_is_nearly_optimal(cutoff, shape):
 def test_differences_and_inner_products_of_other_windows():
     a, b = random_mps(0, 0, 3), random_mps(1, 2, 3)
     np.testing.assert_allclose(flat(difference(a, b)), flat(a) - flat(b), atol=1e-12)
-    assert traceless_product(a, b) == pytest.approx(flat(a)[1:] @ flat(b)[1:])
+    assert inner_product(traceless_part(a), traceless_part(b)) == pytest.approx(
+        flat(a)[1:] @ flat(b)[1:]
+    )
 
 
 def test_both_ways_to_apply_an_mpo():

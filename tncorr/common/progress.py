@@ -53,12 +53,13 @@ class Progress:
         if not is_awaited or self._show is False or not total:
             return
         now = time.monotonic()
+        # Every report counts here, or many short evolutions would look like one that hardly moves.
+        left = self._paces[label].seconds_left(now, reached, total)
         if now < self._next_drawing:
             return
         self._next_drawing = now + _REFRESH_SECONDS
         if self._bar is None:
             self._open(label, total)
-        left = self._paces[label].seconds_left(now, reached, total)
         remark = self.remark if bond is None else f"bond {bond}"
         if self._bar.disable:
             place = f"{label}: {reached:.3g} of {total:.3g}"

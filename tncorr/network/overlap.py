@@ -15,6 +15,7 @@ A bond has the number of the site to its right.
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -202,23 +203,33 @@ def _inserted_trace(traces: list[_PartialTraces], tensors: list[Array], insertio
     return environment.reshape(1, -1)
 
 
-def traceless_product(a: Mps, b: Mps) -> float:
-    """Return the inner product of two observables without their identity parts.
+def traceless_part(observable: Mps) -> Mps:
+    """Return an observable without its identity part, in no special gauge.
 
-    Subtracting those afterwards would cancel digits. So the strings that have been the identity on
-    every site so far are kept in two rows, and join the environment once they are not.
+    Subtracting that part would cancel digits. So state 0 of each bond stands for the string that
+    has been the identity on every site so far, and it is left out at the end.
     """
-    environment = np.zeros((1, 1))
-    a_identity = np.ones(1)
-    b_identity = np.ones(1)
+    identity = np.ones(1)
+    tensors = []
+    for tensor in observable.tensors:
+        begun_here = transfer.attach_bottom(identity, tensor)
+        identity = begun_here[0]
+        extended = np.zeros((len(tensor) + 1, tensor.shape[1], tensor.shape[2] + 1))
+        extended[0, 0, 0] = 1
+        extended[0, 1:, 1:] = begun_here[1:]
+        extended[1:, :, 1:] = tensor
+        tensors.append(extended)
+    tensors[0] = tensors[0][:1]
+    tensors[-1] = tensors[-1][:, :, 1:]
+    return replace(observable, tensors=tensors)
+
+
+def inner_product(a: Mps, b: Mps) -> float:
+    """Return the inner product of two observables."""
+    environment = np.ones((1, 1))
     for site in range(min(a.first, b.first), max(a.stop, b.stop)):
         top = a.tensor(site)
         bottom = b.tensor(site)
-        begun_earlier = transfer.attach_top(transfer.attach_bottom(environment, bottom), top)[:, 0]
-        a_strings = transfer.attach_bottom(a_identity, top)
-        b_strings = transfer.attach_bottom(b_identity, bottom)
-        begun_here = a_strings[1:].T @ b_strings[1:]
-        environment = begun_earlier + begun_here
-        a_identity = a_strings[0]
-        b_identity = b_strings[0]
+        opened = environment @ bottom.reshape(len(bottom), -1)
+        environment = top.reshape(-1, top.shape[2]).T @ opened.reshape(-1, bottom.shape[2])
     return float(environment.item()) * math.exp(a.log_scale + b.log_scale)

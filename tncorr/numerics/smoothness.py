@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array
+from tncorr.common.background import checkpoint
 from tncorr.numerics.kinks import find_kinks
 from tncorr.numerics.poles import require_no_pole
 from tncorr.numerics.polynomials import chebyshev_basis, lobatto_nodes, to_chebyshev
@@ -152,6 +153,7 @@ def _bisect(
     # A node may meet a pulse by luck, so the halves must match the nodes of rejected pieces too.
     rejected_nodes = Scan(np.zeros(0), np.zeros(0))
     for level in count():
+        checkpoint()
         trial = _interpolate(function, starts, stops)
         good, series, errors = _judge(trial, allowed_area, [samples, rejected_nodes])
         if cut_count + np.count_nonzero(~good) > most:

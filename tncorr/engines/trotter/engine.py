@@ -225,7 +225,8 @@ class TrotterEngine:
             return self._long_time_limit()
         except OutOfTime as stop:
             if self._steady.swept_start is not None:
-                stop.guess = self._reordering.for_user(Chain(self._steady.swept_start.state))
+                swept = self._system.in_plain_basis(self._steady.swept_start.latest.state)
+                stop.guess = self._reordering.for_user(Chain(swept))
             raise
 
     def _long_time_limit(self) -> Limit[Vector]:

@@ -62,7 +62,8 @@ def local_state(
         placeholder.discarded = discarded
         return Vector(placeholder, False, Bounds(sites), settings.weight, ket=ket)
     weight = settings.weight
-    if isinstance(density, Product) and system.mostly_gates:
+    # An observable of fermions reads distant coherences, which a stronger weight would lose.
+    if isinstance(density, Product) and system.mostly_gates and not system.in_majorana_basis:
         weight = settings.state_weight(system.cone(duration))
     return vectorized_state(system, settings, sites, weight, duration)
 

@@ -87,7 +87,7 @@ def run_settings(
         steps = system.rate * duration / usual_step
         cutoff = target.cutoff_share * _cutoff(target.accuracy, steps, system)
         if target.weighted and not (system.makes_strings or _reads_strings(system)):
-            weight = _weight(constants.STRONGEST_WEIGHT, system.cone(duration))
+            weight = _weight(_strongest_weight(system), system.cone(duration))
     truncation = Truncation(cutoff, method.max_bond, graded=method.cutoff is None)
 
     return RunSettings(
@@ -167,6 +167,12 @@ def _reads_strings(system: ChainSystem) -> bool:
     """Tell whether an insertion is a long string, such as a fermion, that weights would hide."""
     channels = (channel for insertion in system.watched for channel in insertion.channels)
     return any(len(term.sites) > NEAR_SITES for channel in channels for term in channel.a)
+
+
+def _strongest_weight(system: ChainSystem) -> float:
+    """Return the least weight for one site. It takes two Majorana operators to make one spin."""
+    weight = constants.STRONGEST_WEIGHT
+    return math.sqrt(weight) if system.in_majorana_basis else weight
 
 
 def _weight(strongest: float, cone: float) -> float:

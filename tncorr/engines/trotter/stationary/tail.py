@@ -11,7 +11,7 @@ import numpy as np
 
 from tncorr.common.arrays import EPSILON, Array
 from tncorr.network.mps import Mps
-from tncorr.network.overlap import traceless_product
+from tncorr.network.overlap import inner_product, traceless_part
 
 
 class Modes(NamedTuple):
@@ -39,8 +39,9 @@ class Snapshots:
         return len(self._vectors)
 
     def append(self, vector: Mps) -> None:
-        self._vectors.append(vector)
-        products = [traceless_product(other, vector) for other in self._vectors]
+        traceless = traceless_part(vector)
+        self._vectors.append(traceless)
+        products = [inner_product(other, traceless) for other in self._vectors]
         self._gram = np.pad(self._gram, (0, 1))
         self._gram[-1, :] = products
         self._gram[:, -1] = products

@@ -39,6 +39,9 @@ class TruncationErrors:
         mps = vector.mps
         dropped = self._dropped(vector) * math.sqrt(self._near_share(vector))
         error = errors.visible(dropped, self._cutoff) * self._coherence(vector)
+        if self._system.in_majorana_basis:
+            # A coherence of two modes is a string of two sites at any distance, and fully visible.
+            error /= vector.weight**2
         error = max(error, math.sqrt(mps.overlap_error))
         capped = RunDiagnostics()
         if mps.capped:
