@@ -15,7 +15,7 @@ import time
 import warnings
 from concurrent.futures import as_completed
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import parts
@@ -89,16 +89,14 @@ def time_limit(seconds):
         signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-@cache
 def compile_kernels():
-    """The first use of the kernels must not count against a case's time."""
+    """Fill Numba's cache, so that compiling does not count against a case's time."""
     model = tc.Model(8, hamiltonian=sum(tc.X(i) * tc.X(i + 1) + tc.Z(i) for i in range(7)))
     for state in (tc.maximally_mixed(8), tc.ground_state(model)):
         tc.operator_correlator(model, state, (tc.Z(3), 1), (tc.Z(3), 0), method=tc.Trotter())
 
 
 def outcome_of(options, seed):
-    compile_kernels()
     name, plan, unit = planned(seed, options.part, options.unit)
     started = time.perf_counter()
     finding = exception = None
@@ -125,6 +123,7 @@ def is_wanted(options, seed):
 
 def outcomes_as_they_finish(options, seeds):
     run = partial(outcome_of, options)
+    compile_kernels()
     if options.workers == 1:
         with threadpool_limits(1):
             yield from map(run, seeds)
