@@ -91,7 +91,9 @@ def time_limit(seconds):
 
 def compile_kernels():
     """Fill Numba's cache, so that compiling does not count against a case's time."""
-    model = tc.Model(8, hamiltonian=sum(tc.X(i) * tc.X(i + 1) + tc.Z(i) for i in range(7)))
+    model = tc.Model(
+        8, hamiltonian=sum(tc.X(i) * tc.X(i + 1) + 2 * tc.Z(i + 1) for i in range(7)) + tc.Z(0)
+    )
     for state in (tc.maximally_mixed(8), tc.ground_state(model)):
         tc.operator_correlator(model, state, (tc.Z(3), 1), (tc.Z(3), 0), method=tc.Trotter())
 

@@ -39,6 +39,8 @@ def test_a_result_lies_within_its_error_and_its_tolerance(seed):
 HARD_CHAINS = {
     ("medium", 0): "the scars of a PXP chain need its long strings",
     ("medium", 184): "what a weak link makes is dropped in every step",
+    ("medium", 70042): "an echo brings back the same lost part from every step",
+    ("medium", 70057): "the same for a mean",
     ("long", 119): "two magnons see the long strings of an observable",
     ("long", 379): "a domain wall stays polarised while it melts",
     ("small", 43): "both runs end a Taylor series at the same order",

@@ -58,6 +58,13 @@ class Ranges:
         return np.where(rates > _ROUNDING * rates.max(), rates, 0.0)
 
     @cached_property
+    def has_driven_links(self) -> bool:
+        """Whether a drive multiplies a term of several sites, and so could undo their spreading."""
+        generator = self._generator
+        is_link = self.light_cone.lasts > self.light_cone.firsts
+        return generator.driven and generator.only(is_link).driven
+
+    @cached_property
     def site_dampings(self) -> Array:
         """A bound on the rate at which the dissipators change each site."""
         channels, sites, *_ = self._generator.incidence

@@ -89,6 +89,8 @@ class TruncationErrors:
 
         coherence = self._coherence(vector)
         share = max(min(length, 1.0) ** errors.NEAR_SITES, errors.VISIBLE_SHARE)
+        if self._system.ranges.has_driven_links:
+            share = 1.0
         diagnostics = expecting(truncation=min(share * coherence * dropped, WORST_ERROR))
         if vector.weight == 1:
             return diagnostics
@@ -130,6 +132,9 @@ class TruncationErrors:
 
     def _coherence(self, vector: Vector) -> float:
         """Return `errors.coherence` for the weakest bond in the vector's window."""
+        if vector.elapsed and self._system.ranges.has_driven_links:
+            # A drive may stop a bond or reverse it, and then the steps' losses are not independent.
+            return math.sqrt(vector.elapsed / vector.longest_step)
         rates = self._system.ranges.bond_rates[vector.mps.first : vector.mps.stop + 1]
         rates = rates[rates * vector.elapsed > self._settings.accuracy]
         if not len(rates):
