@@ -36,7 +36,7 @@ HEISENBERG_48 = np.array(
 """⟨Sz(24 + distance, time) Sz(24, 0)⟩, from TeNPy at tighter settings. They hold to 2e-5."""
 ERROR = 2.5e-4
 """This is `rtol=1e-3` of the value at equal times."""
-TENPY_SETTINGS = [(1.0, 3e-4)]
+TENPY_SETTINGS = [(0.5, 3e-4), (0.5, 1.5e-4)]
 """Steps of fourth order, and the norm that one truncation discards."""
 
 
